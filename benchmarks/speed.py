@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import choosing
@@ -82,15 +83,28 @@ def population_of(spectra, job, threads=1, size=200):
     return lambda: problem.costs(own.rows, own.kinds, places, members)
 
 
+def in_turn(population, processors):
+    """Evaluate 20 populations in a row, as a search does, from some processors."""
+    everywhere = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, processors)
+    for _ in range(20):
+        population()
+    os.sched_setaffinity(0, everywhere)
+
+
 def kernels(args):
-    for name in ("paper_d", "he0515_feii"):
+    # A virtual machine's processors may differ in speed, so one thread is timed on each of two.
+    both = sorted(os.sched_getaffinity(0))[:2]
+    for name, rounds in (("paper_d", 200), ("he0515_feii", 20)):
         spectra, job = load(args.problems, name)
         pair = [population_of(spectra, job, threads) for threads in (1, 2)]
-        one, two = alternate(pair, 200, time.perf_counter)
+        turns = [partial(in_turn, pair[0], [each]) for each in both]
+        *one, two = alternate([*turns, partial(in_turn, pair[1], both)], rounds, time.perf_counter)
         voigt = copy.deepcopy(job)
         voigt["absorbers"][0]["profile"] = "voigt"
         plain, damped = alternate([pair[0], population_of(spectra, voigt)], 100)
-        print(f"{name}: two threads {one / two:.2f} ×; Voigt costs {damped / plain:.2f} ×")
+        gains = " and ".join(f"{each / two:.2f}" for each in one)
+        print(f"{name}: two threads {gains} ×; Voigt costs {damped / plain:.2f} ×")
 
     @numba.njit
     def multiply_add(count, x):

@@ -221,31 +221,6 @@ def absorb(
 
 
 @kernel
-def evaluate_population(
-    scene: Scene,
-    background: Light,
-    work: Work,
-    rows: np.ndarray,
-    kinds: np.ndarray,
-    places: np.ndarray,
-    population: np.ndarray,
-    chi2: np.ndarray,
-) -> None:
-    """Find χ² for each member of a population, whose values go to ``places`` in the flat rows.
-
-    Threads share the work by taking each member whose χ² is still 0, so that none waits for one
-    that woke late. Two that take the same member write the same value last.
-    """
-    for member in range(len(population)):
-        if chi2[member] != 0.0:
-            continue
-        chi2[member] = np.inf
-        for index in range(len(places)):
-            rows.flat[places[index]] = population[member, index]
-        chi2[member] = evaluate(scene, background, work, rows, kinds)[0]
-
-
-@kernel
 def optical_depth(piece: Any, line: Any, wavenumber: np.ndarray, tau: np.ndarray) -> None:
     """Add one line to ``tau``, at any wavelengths."""
     _add_line(piece, line, wavenumber, tau, np.empty((4, 4)))

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import os
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +10,11 @@ from scipy import sparse
 
 from astroqso.engine.arrays import Light, Work
 from astroqso.engine.descent import descend, separations
-from astroqso.engine.forward import absorb, evaluate_population
+from astroqso.engine.forward import absorb
 from astroqso.engine.jacobian import linearize
 from astroqso.engine.lanes import WIDTH
 from astroqso.engine.scene import Layout
+from astroqso.engine.team import team_of
 
 # Waking a thread costs about as much as evaluating this many lines.
 _LINES_PER_THREAD = 1000
@@ -30,12 +29,6 @@ class _Base(NamedTuple):
     rows: np.ndarray
     kinds: np.ndarray
     light: Light
-
-
-@cache
-def _workers(threads: int, process: int) -> ThreadPoolExecutor:
-    """Return this process's pool; a forked child does not inherit its parent's threads."""
-    return ThreadPoolExecutor(threads - 1, thread_name_prefix="astroqso")
 
 
 class Problem:
@@ -95,23 +88,13 @@ class Problem:
     ) -> np.ndarray:
         """Return χ² with each member's values put at ``places`` in the flattened ``rows``."""
         population = np.ascontiguousarray(population, dtype=float)
-        chi2 = np.zeros(len(population))
         self.evaluations += len(population)
-        lines = len(chi2) * len(kinds) * len(self.scene.lines) // len(self.scene.first_line[1:])
+        scene = self.scene
+        lines = len(population) * len(kinds) * len(scene.lines) // len(scene.first_line[1:])
         threads = max(min(self.threads, lines // _LINES_PER_THREAD), 1)
-        shared = kinds, places, population, chi2
-        calls = [
-            (self.scene, self._background, self._work(len(kinds), thread), rows.copy(), *shared)
-            for thread in range(threads)
-        ]
-        others = [
-            _workers(self.threads, os.getpid()).submit(evaluate_population, *call)
-            for call in calls[1:]
-        ]
-        evaluate_population(*calls[0])
-        for other in others:
-            other.result()
-        return chi2
+        works = [self._work(len(kinds), thread) for thread in range(threads)]
+        team = team_of(self.threads, os.getpid())
+        return team.costs(scene, self._background, works, rows, kinds, places, population)
 
     def descend(
         self,

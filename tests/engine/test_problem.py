@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from astropy import units as u
@@ -90,6 +92,20 @@ def test_a_population_on_a_background_and_on_threads():
     own.rows[0, [Z, B]] = members[-1]
     residuals = problem.predict(own.rows, own.kinds)[0]
     assert costs[0][-1] == pytest.approx(residuals @ residuals, rel=1e-9)
+
+
+@pytest.mark.parametrize("threads", [2, 5])
+def test_populations_in_quick_turn_and_from_several_callers(threads):
+    members = np.random.default_rng(1).uniform([0.9998, 2], [1.0002, 20], (40, 450, 2))
+
+    def costs(pair):
+        problem, own = pair
+        return np.array([problem.costs(own.rows, own.kinds, np.array([Z, B]), m) for m in members])
+
+    alone = costs(set_up(4))
+    with ThreadPoolExecutor(2) as callers:
+        for shared in callers.map(costs, [set_up(4, threads), set_up(4, threads)]):
+            np.testing.assert_array_equal(shared, alone)
 
 
 def test_a_background_made_from_an_earlier_one_equals_one_made_afresh():

@@ -1,0 +1,114 @@
+"""Threads that share the members of a population.
+
+A population may take only a millisecond, and waking a thread takes a good part of that. So the
+leader does not sleep while a helper finishes, nor the helpers between populations in quick turn.
+"""
+
+import os
+import time
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+
+from astroqso.engine.arrays import Light, Scene, Work
+from astroqso.engine.forward import evaluate
+from astroqso.engine.lanes import intrinsic
+from astroqso.jit import kernel
+
+# Helpers stay awake if the last pause was shorter than this, for about as long.
+_SHORT_SECONDS, _PATIENCE = 2e-3, 3000
+# A population's counts of members, and whether the next one has begun.
+_TAKEN, _DONE, _RELIEVED = range(3)
+
+
+@intrinsic
+def _add(typing: Any, counts: Any, index: Any, amount: Any) -> Any:
+    """Add to a count that other threads use too, and return what it was."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(counts)(context, builder, values[0]).data
+        return builder.atomic_rmw("add", builder.gep(data, [values[1]]), values[2], "seq_cst")
+
+    return types.int64(counts, types.intp, types.int64), generate
+
+
+@intrinsic
+def _give_way(typing: Any) -> Any:
+    """Let any other thread that waits for this processor have it."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if os.name == "posix":
+            kind = ir.FunctionType(ir.IntType(32), [])
+            builder.call(cgutils.get_or_insert_function(builder.module, kind, "sched_yield"), [])
+
+    return types.void(), generate
+
+
+@kernel
+def _evaluate_members(
+    scene: Scene, background: Light, kinds: Any, places: Any, population: Any, chi2: Any,
+    counts: Any, earlier: Any, threads: int, work: Work, rows: Any, patience: int,
+) -> None:  # fmt: skip
+    """Evaluate members until none is left. The leader, whose ``patience`` is −1, waits for all."""
+    if patience < 0:
+        # Only now has the leader let go of Python's lock, which the helpers need to join it.
+        _add(earlier, _RELIEVED, 1)
+    done, size = 0, len(population)
+    while True:
+        # Each turn at the shared counts stalls the thread, so the turns begin long and get shorter.
+        share = max((size - _add(counts, _TAKEN, 0)) // (2 * threads), 1)
+        first = _add(counts, _TAKEN, share)
+        if first >= size:
+            break
+        for member in range(first, min(first + share, size)):
+            for index in range(len(places)):
+                rows.flat[places[index]] = population[member, index]
+            chi2[member] = evaluate(scene, background, work, rows, kinds)[0]
+            done += 1
+    _add(counts, _DONE, done)
+    while patience < 0 and _add(counts, _DONE, 0) < size:
+        _give_way()
+    while patience > 0 and not _add(counts, _RELIEVED, 0):
+        _give_way()
+        patience -= 1
+
+
+class Team:
+    """The calling thread, which leads, and up to ``threads`` − 1 helpers."""
+
+    def __init__(self, threads: int) -> None:
+        self._helpers = ThreadPoolExecutor(max(threads - 1, 1), thread_name_prefix="astroqso")
+        self._counts, self._ended = np.zeros(3, np.int64), 0.0
+
+    def costs(
+        self,
+        scene: Scene,
+        background: Light,
+        works: Sequence[Work],
+        rows: np.ndarray,
+        kinds: np.ndarray,
+        places: np.ndarray,
+        population: np.ndarray,
+    ) -> np.ndarray:
+        """Return χ² of each member, on one thread for each of the ``works``."""
+        chi2, counts, earlier = np.empty(len(population)), np.zeros(3, np.int64), self._counts
+        shared = scene, background, kinds, places, population, chi2, counts, earlier, len(works)
+        self._counts = counts
+        patience = _PATIENCE if time.perf_counter() - self._ended < _SHORT_SECONDS else 0
+        for work in works[1:]:
+            self._helpers.submit(_evaluate_members, *shared, work, rows.copy(), patience)
+        _evaluate_members(*shared, works[0], rows.copy(), -1)
+        self._ended = time.perf_counter()
+        return chi2
+
+
+@cache
+def team_of(threads: int, process: int) -> Team:
+    """Return this process's team; a forked child does not inherit its parent's threads."""
+    return Team(threads)
