@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, special
 
+from astroqso.models.pixels import runs
+
 _MAD_TO_SIGMA = 1.4826
 _MOST_LAGS = 8
 # Below this scale the data are a simulation without noise, and the stated errors are all there is.
@@ -154,8 +156,3 @@ def local_misfit(residuals: np.ndarray, noise: Noise, sigma: float) -> np.ndarra
             poor |= broad & (mean > 1)
             misfit[poor] = mean[poor]
     return misfit
-
-
-def runs(flags: np.ndarray) -> list[list[int]]:
-    """Return the start and the end of each run of true values."""
-    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2).tolist()

@@ -18,11 +18,11 @@ from astroqso.fitting.noise import (
     find_spikes,
     first_unit,
     local_misfit,
-    runs,
 )
 from astroqso.fitting.objective import Objective
 from astroqso.fitting.settings import Settings
 from astroqso.models.forward import fwhm_at
+from astroqso.models.pixels import runs
 from astroqso.models.plan import Values
 
 # A spike keeps a trace of weight, so that its residual can still be read.
@@ -106,36 +106,50 @@ class Weighting:
         residuals, level = np.array(problem.predict(rows, kinds)) / objective.weights
         excess = objective.flux / objective.error - level
         clear = excess - residuals > -_CLEAR * np.abs(level)
-        parameters = int(arrangement.sizes[kinds].sum()) + arrangement.n_others
+        # How many parameters take up noise: among all pixels, and among the clear ones.
+        spent = arrangement.n_others + np.array([arrangement.sizes[kinds].sum(), len(kinds)])
         b = float(np.median(rows[:, B])) if len(rows) else 0.0
         widths = np.hypot(self._sigma, b / math.sqrt(2) / self._pixel)[objective.window]
         for _ in range(2):
-            for index, own in enumerate(self._own):
-                if self._estimated(index):
-                    kept = (~self.spikes & (self.misfit == 1))[own]
-                    share, width = parameters * own.mean(), float(widths[own].mean())
-                    noise = estimate_noise(residuals[own], kept, share, width, self.stated[index])
-                    if noise.unit(width) > self._doubt * self._guesses[index]:
-                        noise = Noise(math.sqrt(self._guesses[index]))
-                    self.noise[index], self.units[index] = noise, noise.unit(width)
-                    if index == self._largest:
-                        self._fine, self._clear = noise.fine_share(width), 1.0
-                        if (quiet := kept & clear[own]).sum() >= _ENOUGH_CLEAR:
-                            share = (arrangement.n_others + len(kinds)) * own.mean()
-                            stated = self.stated[index]
-                            beside = estimate_noise(residuals[own], quiet, share, width, stated)
-                            self._clear = min(beside.unit(width) / noise.unit(width), 1.0)
-            before = self.spikes.copy(), self.misfit.copy()
-            for index, part in enumerate(objective.parts):
-                noise, sigma = self.noise[objective.windows[index].spectrum], self._sigma[index]
-                scaled = residuals[part] / noise.scale
-                if self.rejecting and spikes:
-                    self.spikes[part] = find_spikes(scaled, excess[part] / noise.scale, sigma)
-                self.misfit[part] = local_misfit(
-                    np.where(self.spikes[part], 0, scaled), noise, sigma
-                )
-            if np.array_equal(before[0], self.spikes) and np.array_equal(before[1], self.misfit):
+            for index in filter(self._estimated, range(len(self._own))):
+                self._learn_noise(index, residuals, clear, widths, spent)
+            if not self._find_outliers(residuals, excess, self.rejecting and spikes):
                 break
+
+    def _learn_noise(
+        self,
+        index: int,
+        residuals: np.ndarray,
+        clear: np.ndarray,
+        widths: np.ndarray,
+        spent: np.ndarray,
+    ) -> None:
+        """Estimate one spectrum's noise, from the pixels that are no outliers."""
+        own, stated = self._own[index], self.stated[index]
+        kept = (~self.spikes & (self.misfit == 1))[own]
+        shares, width = spent * own.mean(), float(widths[own].mean())
+        noise = estimate_noise(residuals[own], kept, shares[0], width, stated)
+        if noise.unit(width) > self._doubt * self._guesses[index]:
+            noise = Noise(math.sqrt(self._guesses[index]))
+        self.noise[index], self.units[index] = noise, noise.unit(width)
+        if index == self._largest:
+            self._fine, self._clear = noise.fine_share(width), 1.0
+            if (quiet := kept & clear[own]).sum() >= _ENOUGH_CLEAR:
+                beside = estimate_noise(residuals[own], quiet, shares[1], width, stated)
+                self._clear = min(beside.unit(width) / noise.unit(width), 1.0)
+
+    def _find_outliers(self, residuals: np.ndarray, excess: np.ndarray, spikes: bool) -> bool:
+        """Renew the poor regions, and perhaps the ``spikes``. Return whether any changed."""
+        objective, before = self.objective, np.array([self.spikes, self.misfit])
+        for window, part, sigma in zip(
+            objective.windows, objective.parts, self._sigma, strict=True
+        ):
+            noise = self.noise[window.spectrum]
+            scaled = residuals[part] / noise.scale
+            if spikes:
+                self.spikes[part] = find_spikes(scaled, excess[part] / noise.scale, sigma)
+            self.misfit[part] = local_misfit(np.where(self.spikes[part], 0, scaled), noise, sigma)
+        return not np.array_equal(before, [self.spikes, self.misfit])
 
     def reweigh(self) -> bool:
         """Give the objective the weights that follow. Return whether they changed by much."""

@@ -18,16 +18,13 @@ from astroqso.io.text import read_text
 from astroqso.models import build
 
 READER_KEYS = ("file", "error_file", "format", "columns", "wavelength_unit")
-TABLE_KEYS = {
-    "spectra": (*READER_KEYS, *build.SPECTRUM_KEYS, "lsf_pixel_size"),
-    "absorbers": build.ABSORBER_KEYS,
-}
-TOP_KEYS = (
-    *("seed", "strategy", "criterion", "noise", "reject_spikes", "samples", "rivals"),
-    *("atomic_data", "transitions", *TABLE_KEYS),
-)
+SPECTRUM_KEYS = (*build.SPECTRUM_KEYS, "lsf_pixel_size")
+TABLE_KEYS = {"spectra": (*READER_KEYS, *SPECTRUM_KEYS), "absorbers": build.ABSORBER_KEYS}
+FIT_KEYS = ("seed", "strategy", "criterion", "noise", "reject_spikes", "samples", "rivals")
+MODEL_KEYS = ("atomic_data", "transitions", *TABLE_KEYS)
+TOP_KEYS = (*FIT_KEYS, *MODEL_KEYS)
 ABSORBER_FREE = ("covering", "delta_alpha")
-_LSF_KEYS = {"resolution", "fwhm", "lsf"}
+LSF_KEYS = {"resolution", "fwhm", "lsf"}
 _PATH_KEYS = ("file", "error_file", "lsf", "start", "atomic_data")
 # What word processors and web pages put in place of TOML's own marks.
 _TYPOGRAPHY = str.maketrans("“”„‘’−\xa0\u202f\u2009", '"""\'\'-   ', "\u200b")
@@ -135,8 +132,8 @@ def _absolute(key: str, name: str, folder: Path) -> str:
 def overlaid(table: Job, keys: Job) -> Job:
     """Return a job's table with new keys, and without those that they contradict."""
     dropped = set()
-    if _LSF_KEYS & keys.keys():
-        dropped |= _LSF_KEYS if "lsf" in keys else {*_LSF_KEYS, "lsf_pixel_size"}
+    if LSF_KEYS & keys.keys():
+        dropped |= LSF_KEYS if "lsf" in keys else {*LSF_KEYS, "lsf_pixel_size"}
     if keys.get("components", "auto") != "auto":
         dropped.add("max_components")
     if keys.get("continuum", "fit") != "fit":

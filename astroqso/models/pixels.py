@@ -126,3 +126,8 @@ class Pixels:
         for low, high in ranges:
             inside[self.between(low, high)] = True
         return inside
+
+
+def runs(flags: np.ndarray) -> list[list[int]]:
+    """Return the start and the end of each run of true values."""
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2).tolist()

@@ -11,6 +11,7 @@ import numpy as np
 from astroqso.constants import C_KMS
 from astroqso.errors import AstroqsoWarning, InputError
 from astroqso.models.instruments import Observation
+from astroqso.models.pixels import runs
 from astroqso.models.plan import Absorber, Range, Window
 
 # Room for the continuum beside a range, in km/s and in widths of the instrument.
@@ -97,6 +98,5 @@ def _troughs(observation: Observation, low: float, high: float) -> list[list[flo
         return []
     smooth = np.convolve(np.pad(flux[usable], 4, mode="edge"), np.ones(9) / 9, mode="valid")
     dark = smooth < 0.3 * np.quantile(smooth, 0.85)
-    starts, ends = np.flatnonzero(np.diff(dark, prepend=False, append=False)).reshape(-1, 2).T
-    blue, red = wavelength[starts], wavelength[ends - 1]
-    return np.column_stack([blue, red])[(blue <= high) & (red >= low)].tolist()
+    ends = [wavelength[[start, end - 1]].tolist() for start, end in runs(dark)]
+    return [[blue, red] for blue, red in ends if blue <= high and red >= low]

@@ -11,17 +11,12 @@ from astropy.table import Table
 
 from astroqso.atomic import Transition
 from astroqso.errors import InputError, unknown
+from astroqso.io.job import ABSORBER_FREE, FIT_KEYS, LSF_KEYS, MODEL_KEYS, SPECTRUM_KEYS
 from astroqso.io.lsf import read_lsf
-from astroqso.models import build
+from astroqso.models.build import ABSORBER_KEYS
 from astroqso.models.lsf import TabulatedLSF
 from astroqso.models.numbers import is_sequence, positive
 
-SPECTRUM_KEYS = (*build.SPECTRUM_KEYS, "lsf_pixel_size")
-ABSORBER_KEYS = build.ABSORBER_KEYS
-MODEL_KEYS = ("spectra", "absorbers", "transitions", "atomic_data")
-FIT_KEYS = ("seed", "strategy", "criterion", "noise", "reject_spikes", "samples", "rivals")
-_LSF_KEYS = ("resolution", "fwhm", "lsf")
-_ABSORBER_FREE = ("covering", "delta_alpha")
 # How deep the lists of one spectrum's value go. One level more gives a value for each spectrum.
 _DEPTH = {"windows": 2, "exclude": 2, "free": 1}
 
@@ -45,7 +40,7 @@ def sort_keys(keys: Mapping[str, Any], count: int) -> tuple[list[Keys], list[Key
         raise InputError(f"spectra describes {len(spectra)} spectra, but {count} were given.")
     free = keys.pop("free", [])
     free = list(free) if is_sequence(free) else [free]
-    of_gas = [name for name in free if name in _ABSORBER_FREE]
+    of_gas = [name for name in free if name in ABSORBER_FREE]
     for each in absorbers:
         each.update(
             {key: keys[key] for key in ABSORBER_KEYS if key in keys} | {"free": of_gas} | each
@@ -53,9 +48,9 @@ def sort_keys(keys: Mapping[str, Any], count: int) -> tuple[list[Keys], list[Key
     keys["free"] = [name for name in free if name not in of_gas]
     for index, each in enumerate(spectra):
         # A spectrum's own line-spread function replaces the default, in whichever form.
-        replaced: tuple[str, ...] = () if each.keys().isdisjoint(_LSF_KEYS) else _LSF_KEYS
+        replaced = set() if each.keys().isdisjoint(LSF_KEYS) else set(LSF_KEYS)
         if replaced and not isinstance(each.get("lsf"), str | os.PathLike):
-            replaced += ("lsf_pixel_size",)
+            replaced.add("lsf_pixel_size")
         for key in SPECTRUM_KEYS:
             if key in keys and key not in replaced:
                 apart = _depth(keys[key]) > _DEPTH.get(key, 0) and len(keys[key]) == count

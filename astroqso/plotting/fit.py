@@ -12,8 +12,8 @@ from matplotlib.ticker import MaxNLocator
 from astroqso.analysis.measure_features import Sightline, edges_of
 from astroqso.engine.arrays import Z
 from astroqso.errors import InputError
-from astroqso.fitting.noise import runs
 from astroqso.models import forward
+from astroqso.models.pixels import runs
 from astroqso.plotting import canvas
 from astroqso.plotting.canvas import PLAIN, SIZE
 from astroqso.plotting.panels import Panel, panels_of

@@ -1,6 +1,7 @@
 import codecs
 import contextlib
 import gzip
+import inspect
 import re
 import tomllib
 from pathlib import Path
@@ -9,9 +10,14 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from astroqso import InputError
-from astroqso.io.job import READER_KEYS, TABLE_KEYS, TOP_KEYS, checked_job, job_text, read_job
-from astroqso.pipeline import keys
+from astroqso import InputError, decompose
+from astroqso.io.job import (
+    FIT_KEYS,
+    TOP_KEYS,
+    checked_job,
+    job_text,
+    read_job,
+)
 
 TEXT = """\
 # Mg II, in Å
@@ -111,9 +117,9 @@ def test_a_slip_is_named_with_its_cure(tmp_path, text, message):
         read(tmp_path, text)
 
 
-def test_the_keys_are_those_that_decompose_takes():
-    assert set(TOP_KEYS) == {*keys.MODEL_KEYS, *keys.FIT_KEYS}
-    assert set(TABLE_KEYS["spectra"]) == {*keys.SPECTRUM_KEYS, *READER_KEYS}
+def test_the_keys_of_a_fit_are_those_that_decompose_takes():
+    others = {"spectrum", "lines", "threads", "progress", "keys"}
+    assert set(FIT_KEYS) == inspect.signature(decompose).parameters.keys() - others
 
 
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture])

@@ -1,7 +1,6 @@
 """Spectra in the formats that astronomers have."""
 
 import os
-import re
 import warnings
 from collections.abc import Mapping
 
@@ -69,7 +68,7 @@ def read_spectrum(
     unit = None if wavelength_unit is None else names.axis_unit(str(wavelength_unit))
     if wavelength_unit is not None and unit is None:
         raise unknown("wavelength_unit", wavelength_unit, ("Angstrom", "nm", "um"))
-    request = _request(file, _checked(columns))
+    request = Request.of(file, _checked(columns))
     record = read_record(request, format)
     if error_file is None and record.error is None:
         error_file = find_partner(request.name)
@@ -77,7 +76,7 @@ def read_spectrum(
         record.meta["medium"] = medium
     with np.errstate(all="ignore"):
         if error_file is not None:
-            errors = _request(error_file, {})
+            errors = Request.of(error_file)
             add_errors(record, read_errors(errors), request.name, errors.name)
             record.meta["error_file"] = os.fspath(error_file)
         spectrum = to_spectrum(record, request.name, unit)
@@ -86,15 +85,6 @@ def read_spectrum(
         if value is None and item in record.doubts:
             warnings.warn(record.doubts[item], AstroqsoWarning, stacklevel=2)
     return spectrum
-
-
-def _request(file: object, columns: Mapping[str, str | int]) -> Request:
-    if not isinstance(file, str | os.PathLike):
-        raise InputError(f"Expected the name of a file, not {type(file).__name__}.")
-    name = os.fspath(file)
-    if (match := re.fullmatch(r"(.+)\[([^\[\]]+)\]", name)) and not os.path.lexists(name):
-        return Request(match[1], columns, match[2])
-    return Request(name, columns)
 
 
 def _checked(columns: Mapping[str, str | int] | None) -> Mapping[str, str | int]:

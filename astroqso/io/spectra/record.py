@@ -1,5 +1,7 @@
 """What a reader finds in a file, and how that becomes a spectrum."""
 
+import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -26,6 +28,16 @@ class Request:
     name: str
     columns: Mapping[str, str | int] = field(default_factory=dict)
     part: str | None = None
+
+    @classmethod
+    def of(cls, file: object, columns: Mapping[str, str | int] | None = None) -> "Request":
+        """Split a choice such as ``[2]`` off a file's name."""
+        if not isinstance(file, str | os.PathLike):
+            raise InputError(f"Expected the name of a file, not {type(file).__name__}.")
+        name = os.fspath(file)
+        if (match := re.fullmatch(r"(.+)\[([^\[\]]+)\]", name)) and not os.path.lexists(name):
+            return cls(match[1], columns or {}, match[2])
+        return cls(name, columns or {})
 
 
 @dataclass

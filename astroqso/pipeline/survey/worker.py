@@ -27,8 +27,8 @@ from astroqso import __version__
 from astroqso.errors import AstroqsoWarning, InputError
 from astroqso.fitting.fitter import CMAESFitter
 from astroqso.io.job import checked_job
-from astroqso.io.spectra import _request
 from astroqso.io.spectra.partner import find_partner
+from astroqso.io.spectra.record import Request
 from astroqso.io.targets import PATH_COLUMNS
 from astroqso.models.absorption import AbsorptionModel
 from astroqso.models.components import Voigt
@@ -182,7 +182,7 @@ def fingerprint(job: dict[str, Any]) -> str:
     job = checked_job(job)  # It settles the paths as the fit will.
     spectrum = job["spectra"][0]
     if "error_file" not in spectrum:
-        partner = find_partner(_request(spectrum["file"], {}).name)
+        partner = find_partner(Request.of(spectrum["file"]).name)
         spectrum = spectrum | {"error_file": partner}
     tables = [described(each) for each in (job | {"spectra": 0, "absorbers": 0}, spectrum)]
     tables += map(described, job["absorbers"])
@@ -192,7 +192,7 @@ def fingerprint(job: dict[str, Any]) -> str:
 
 def _content(name: str) -> str:
     """Return a file's digest, followed by any choice of extension, such as ``[2]``."""
-    path = _request(name, {}).name
+    path = Request.of(name).name
     try:
         if Path(path).is_fifo() or Path(path).is_char_device():
             raise InputError(f"{path} is a pipe or a device. Save its content as a file.")
