@@ -220,6 +220,34 @@ def absorb(
     return chi2
 
 
+@inline
+def _place_among(old: Any, old_kinds: Any, rows: Any, kinds: Any, component: int) -> int:
+    """Return where a component is among others that are in order of z, or else −1."""
+    low, high = 0, len(old)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if old[middle, Z] < rows[component, Z] else (low, middle)
+    same = low < len(old) and old_kinds[low] == kinds[component]
+    for slot in range(rows.shape[1]):
+        same = same and old[low, slot] == rows[component, slot]
+    return low if same else -1
+
+
+@kernel
+def differences(old: Any, old_kinds: Any, rows: Any, kinds: Any, new: Any, gone: Any) -> int:
+    """Mark the components that are ``new``, and the old that are ``gone``; return how many."""
+    count = len(old) + len(rows)
+    for index in range(len(old)):
+        gone[index] = True
+    for component in range(len(rows)):
+        index = _place_among(old, old_kinds, rows, kinds, component)
+        new[component] = index < 0 or not gone[index]
+        if not new[component]:
+            gone[index] = False
+            count -= 2
+    return count
+
+
 @kernel
 def optical_depth(piece: Any, line: Any, wavenumber: np.ndarray, tau: np.ndarray) -> None:
     """Add one line to ``tau``, at any wavelengths."""

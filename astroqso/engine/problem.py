@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from astroqso.engine.arrays import Light, Work
+from astroqso.engine.arrays import Light, Work, Z
 from astroqso.engine.descent import descend, separations
-from astroqso.engine.forward import absorb
+from astroqso.engine.forward import absorb, differences
 from astroqso.engine.jacobian import linearize
 from astroqso.engine.lanes import WIDTH
 from astroqso.engine.scene import Layout
@@ -23,9 +23,8 @@ _MANY = 32
 
 
 class _Base(NamedTuple):
-    """An earlier background, with its components in the order of their keys."""
+    """An earlier background, with its components in the order of z."""
 
-    keys: np.ndarray
     rows: np.ndarray
     kinds: np.ndarray
     light: Light
@@ -43,7 +42,7 @@ class Problem:
         self.evaluations = self.jacobians = 0
         self._frozen, self._whole = Light.blank(self.scene), Light.blank(self.scene)
         self._background = self._clear
-        self._base = _Base(np.empty(0), np.empty(0), np.empty(0), Light.blank(self.scene))
+        self._base = _Base(np.empty((0, 1)), np.empty(0, np.int64), Light.blank(self.scene))
         self._works: dict[int, tuple[int, Work]] = {}
 
     @property
@@ -67,19 +66,13 @@ class Problem:
 
     def _changes(self, rows: np.ndarray, kinds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the components to add to the base, or take from it; renew it if they are many."""
-        # A sum of a row's bits, each place with its own factor, tells it from any other.
-        factors = np.arange(1, 2 * rows.shape[1], 2) ** 27
-        base, keys = self._base, rows.view(np.int64) @ factors + kinds
-        if len(base.keys):
-            place = np.minimum(base.keys.searchsorted(keys), len(base.keys) - 1)
-            new = base.keys[place] != keys
-            uses = np.bincount(place[~new], minlength=len(base.keys))
-            if uses.max() < 2 and len(base.keys) + 2 * new.sum() - len(keys) < _MANY:
-                gone = uses == 0
-                changes = np.concatenate([rows[new], base.rows[gone]])
-                return changes, np.concatenate([kinds[new], ~base.kinds[gone]])
-        order = keys.argsort()
-        self._base = _Base(keys[order], rows[order], kinds[order], base.light)
+        base = self._base
+        new, gone = np.empty(len(kinds), bool), np.empty(len(base.kinds), bool)
+        if differences(base.rows, base.kinds, rows, kinds, new, gone) < _MANY:
+            changes = np.concatenate([rows[new], base.rows[gone]])
+            return changes, np.concatenate([kinds[new], ~base.kinds[gone]])
+        order = rows[:, Z].argsort()
+        self._base = _Base(rows[order], kinds[order], base.light)
         absorb(self.scene, self._clear, self._work(len(kinds)), rows, kinds, base.light)
         return rows[:0], kinds[:0]
 
