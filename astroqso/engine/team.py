@@ -8,7 +8,7 @@ import os
 import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -99,11 +99,12 @@ class Team:
         """Return χ² of each member, on one thread for each of the ``works``."""
         chi2, counts, earlier = np.empty(len(population)), np.zeros(3, np.int64), self._counts
         shared = scene, background, kinds, places, population, chi2, counts, earlier, len(works)
+        join = partial(_evaluate_members, *shared)
         self._counts = counts
         patience = _PATIENCE if time.perf_counter() - self._ended < _SHORT_SECONDS else 0
         for work in works[1:]:
-            self._helpers.submit(_evaluate_members, *shared, work, rows.copy(), patience)
-        _evaluate_members(*shared, works[0], rows.copy(), -1)
+            self._helpers.submit(join, work, rows.copy(), patience)
+        join(works[0], rows.copy(), -1)
         self._ended = time.perf_counter()
         return chi2
 
