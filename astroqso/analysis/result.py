@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from astropy import units as u
 from astropy.table import Table
+from astropy.wcs import WCS
+from specutils import Spectrum
 
 from astroqso.analysis.tables import full_covariance, tables
 from astroqso.models.absorption import AbsorptionModel
@@ -35,6 +37,12 @@ class Fit:
     fit_seconds: float = 0.0
     samples: Table | None = None
     rivals: Table | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"spectra": list(map(_arguments_of, self.spectra))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, spectra=[Spectrum(**each) for each in state["spectra"]])
 
     @cached_property
     def _tables(self) -> tuple[Table, Table]:
@@ -168,3 +176,17 @@ class Fit:
                 "well. Trust the totals as far as they agree, and not the single components."
             )
         return notes
+
+
+def _arguments_of(spectrum: Spectrum) -> dict[str, Any]:
+    """Return what makes a spectrum again. The WCS that specutils derives does not pickle."""
+    errors = spectrum.uncertainty
+    return {
+        "spectral_axis": spectrum.spectral_axis,
+        "flux": spectrum.flux,
+        # An uncertainty would take its spectrum along.
+        "uncertainty": type(errors)(errors.array, unit=errors.unit, copy=False),
+        "mask": spectrum.mask,
+        "meta": spectrum.meta,
+        "wcs": spectrum.wcs if isinstance(spectrum.wcs, WCS) else None,
+    }

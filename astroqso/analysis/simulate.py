@@ -15,6 +15,7 @@ from astroqso.models.absorption import AbsorptionModel
 from astroqso.models.lsf import TabulatedLSF
 from astroqso.models.numbers import number, positive
 from astroqso.models.pixels import angstroms
+from astroqso.optimize.strategy import check_count
 
 
 def simulate_spectrum(
@@ -55,9 +56,8 @@ def simulate_spectrum(
     """
     if not isinstance(model, AbsorptionModel):
         raise InputError(f"Expected an AbsorptionModel, not {type(model).__name__}.")
-    wavelength, rho = angstroms(wavelength), number("correlation", correlation)
-    if wavelength.ndim != 1 or not wavelength.size:
-        raise InputError("wavelength must be a one-dimensional array, with a value for each pixel.")
+    wavelength, rho = _axis(wavelength), number("correlation", correlation)
+    seed = None if seed is None else check_count("seed", seed, 0)
     if not -1 < rho < 1:
         raise InputError(f"correlation must lie between -1 and 1, not {rho:g}.")
     error = np.abs(model.continuum(wavelength)) / positive("snr", snr)
@@ -78,4 +78,15 @@ def simulate_spectrum(
         flux=flux * instrument.unit,
         uncertainty=StdDevUncertainty(error),
         meta=meta,
+    )
+
+
+def _axis(wavelength: Any) -> np.ndarray:
+    if np.asarray(wavelength).dtype.kind in "iuf" and np.ndim(wavelength) == 1:
+        values = angstroms(wavelength)
+        in_order = (np.diff(values) >= 0).all() or (np.diff(values) <= 0).all()
+        if values.size and np.isfinite(values).all() and (values > 0).all() and in_order:
+            return values
+    raise InputError(
+        "wavelength must be a one-dimensional array of positive numbers, rising or falling."
     )

@@ -85,6 +85,8 @@ def atomic_write(path: str | os.PathLike[str], overwrite: bool = False) -> Itera
 
 def expanded(path: str | os.PathLike[str]) -> Path:
     """Return a path with the home folder in place of a leading tilde."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Expected the name of a file, not {type(path).__name__}.")
     if "\0" in os.fspath(path):
         raise InputError(f"{os.fspath(path)!r} is not a possible name for a file.")
     # Path.expanduser raises for a name that merely starts with a tilde.

@@ -25,7 +25,7 @@ MODEL_KEYS = ("atomic_data", "transitions", *TABLE_KEYS)
 TOP_KEYS = (*FIT_KEYS, *MODEL_KEYS)
 ABSORBER_FREE = ("covering", "delta_alpha")
 LSF_KEYS = {"resolution", "fwhm", "lsf"}
-_PATH_KEYS = ("file", "error_file", "lsf", "start", "atomic_data")
+PATH_KEYS = ("file", "error_file", "lsf", "start", "atomic_data")
 # What word processors and web pages put in place of TOML's own marks.
 _TYPOGRAPHY = str.maketrans("“”„‘’−\xa0\u202f\u2009", '"""\'\'-   ', "\u200b")
 _BACKSLASH = "Write a path with / or in single quotes, since \\ starts an escape."
@@ -108,9 +108,9 @@ def _with_paths(table: Mapping[str, Any], change: Callable[[str, str], str]) -> 
     for key, value in table.items():
         if key in TABLE_KEYS:
             changed[key] = [_with_paths(each, change) for each in value]
-        elif key in _PATH_KEYS and isinstance(value, str | os.PathLike):
+        elif key in PATH_KEYS and isinstance(value, str | os.PathLike):
             changed[key] = change(key, os.fspath(value))
-        elif key in _PATH_KEYS and isinstance(value, int | float | list | dict | date | time):
+        elif key in PATH_KEYS and isinstance(value, int | float | list | dict | date | time):
             raise InputError(f"{key} must be one path in quotes, not {value!r}.")
     return changed
 
@@ -144,7 +144,7 @@ def overlaid(table: Job, keys: Job) -> Job:
 def job_paths(job: Job) -> list[Path]:
     """Return the files that a job names."""
     tables = [job, *(table for name in TABLE_KEYS for table in job.get(name, []))]
-    return [Path(table[key]) for table in tables for key in _PATH_KEYS if key in table]
+    return [Path(table[key]) for table in tables for key in PATH_KEYS if key in table]
 
 
 def job_text(job: Job, folder: str | os.PathLike[str]) -> str:

@@ -42,21 +42,25 @@ _META = ("file", "error_file", "medium", "z_quasar", "resolution", "fwhm", "cont
 def write_result(fit: Fit, path: str | os.PathLike[str], overwrite: bool = False) -> None:
     """Save a fit."""
     info = {name: fit.fit_info[name] for name in _INFO_VALUES}
-    tree = {
+    tree: Tree = {
         "format_version": FORMAT_VERSION,
         "package_version": __version__,
         "model": to_tree(fit.model),
         "spectra": list(map(_spectrum_tree, fit.spectra)),
         "fit_info": info | {name: _table_tree(Table(fit.fit_info[name])) for name in _INFO_TABLES},
-        "settings": fit.settings,
+        "settings": dict(fit.settings),
         "fit_seconds": fit.fit_seconds,
         "samples": None if fit.samples is None else _table_tree(fit.samples),
         "rivals": None if fit.rivals is None else _table_tree(fit.rivals),
     }
+    for each in (tree["fit_info"], tree["settings"]):
+        # ASDF's integers have 64 bits, and NumPy advises seeds of 128.
+        if (each.get("seed") or 0) >= 2**63:
+            each["seed"] = str(each["seed"])
     with atomic_write(path, overwrite) as temporary:
         try:
             asdf.AsdfFile({_ROOT: _plain(tree)}).write_to(temporary)
-        except asdf.exceptions.AsdfSerializationError as error:
+        except (asdf.exceptions.AsdfSerializationError, asdf.ValidationError) as error:
             raise InputError(f"The model's meta cannot be saved: {error.args[0]}") from None
 
 
@@ -95,6 +99,9 @@ def _check_version(root: Any, path: os.PathLike[str]) -> None:
 
 def _fit(tree: Node) -> dict[str, Any]:
     stored = tree["fit_info"]
+    for each in (stored, tree["settings"]):
+        if isinstance(each.get("seed"), str):
+            each["seed"] = int(each["seed"])
     info = OptimizeResult({name: stored[name] for name in _INFO_VALUES}, fun=stored["chi2"])
     info.update({name: _table(stored[name]).as_array() for name in _INFO_TABLES})
     return {

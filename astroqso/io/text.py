@@ -4,13 +4,14 @@ import codecs
 import csv
 import os
 import re
+import warnings
 from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 
 from astroqso import limits
-from astroqso.errors import InputError
+from astroqso.errors import AstroqsoWarning, InputError
 from astroqso.io.files import read_bytes
 
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
@@ -19,7 +20,11 @@ _MARKS = (
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
 )
+_FALLBACKS = ("cp1252", "latin-1")
+# Other encodings give runs of odd signs in Windows-1252, which Western text seldom has.
+_NOT_WESTERN = re.compile(r"[^\0-\x7f\xa0]{2}|[^\0-\x7f\xa0À-ÿ°±µ²³¹·–—‘’“”…]")
 _COMMENTS = ("#", "!", "%", "//")
 _NUMBER = re.compile(r"[+-]?(?:\d*[.,]\d+|\d+\.?)(?:[eEdD][+-]?\d+)?", re.ASCII)
 # Fortran drops the letter from an exponent of three digits.
@@ -57,6 +62,11 @@ def read_text(path: str | os.PathLike[str]) -> str:
     ------
     InputError
         If the file is missing, too large, or not text.
+
+    Warns
+    -----
+    AstroqsoWarning
+        If the text seems to be in another encoding.
     """
     return decode(read_bytes(path), path)
 
@@ -76,6 +86,15 @@ def decode(content: bytes, path: str | os.PathLike[str]) -> str:
     if "\r" in text:
         # Windows makes \r\r\n of a \r\n that is written in text mode.
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if encoding in _FALLBACKS and (odd := _NOT_WESTERN.search(text)):
+        line = text.count("\n", 0, odd.start()) + 1
+        excerpt = text[odd.start() : odd.start() + 20].partition("\n")[0]
+        warnings.warn(
+            f"{path} is not in UTF-8, so it is read as Western European text, in which line {line} "
+            f"has {excerpt!r}. If that is wrong, save it as UTF-8.",
+            AstroqsoWarning,
+            stacklevel=2,
+        )
     # Joined files have marks in the middle, and DOS ends a file with Ctrl-Z.
     return text.replace("\ufeff", "").removesuffix("\x1a")
 
@@ -89,7 +108,7 @@ def _encodings(content: bytes) -> tuple[str, ...]:
     for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
         if 2 * high.count(0) > len(high) and 0 not in low[:8]:
             return (encoding,)
-    return ("utf-8", "cp1252", "latin-1")
+    return ("utf-8", *_FALLBACKS)
 
 
 def parse_numbers(text: str, path: str | os.PathLike[str]) -> Numbers:

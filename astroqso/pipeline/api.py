@@ -13,7 +13,7 @@ from astroqso.fitting.fitter import CMAESFitter
 from astroqso.models.absorption import AbsorptionModel
 from astroqso.models.build import build_model
 from astroqso.models.pixels import Pixels
-from astroqso.pipeline.keys import own_transitions, sort_keys
+from astroqso.pipeline.keys import Keys, own_transitions, sort_keys
 from astroqso.pipeline.result import Result
 from astroqso.pipeline.slips import slips
 
@@ -42,9 +42,7 @@ def absorption_model(spectrum: Any, lines: Any = None, **keys: Any) -> Absorptio
     AbsorptionModel
         Ready for `CMAESFitter`. Where ``components`` is "auto", it has none until it is fitted.
     """
-    data = [Pixels.of(each) for each in _listed(spectrum)]
-    spectra, absorbers = sort_keys(keys | {"lines": lines}, len(data))
-    return build_model(data, spectra, absorbers, own_transitions(keys))
+    return _built(_listed(spectrum), lines, keys)[0]
 
 
 def decompose(
@@ -102,10 +100,7 @@ def decompose(
         "rivals": rivals,
     }
     fitter = CMAESFitter(seed, threads=threads, progress=progress, **settings)
-    model = absorption_model(spectra, lines, **keys)
-    notes = slips(model, spectra)
-    for note in notes:
-        warnings.warn(note, AstroqsoWarning, stacklevel=2)
+    model, notes = _built(spectra, lines, keys)
 
     def result_of(fitted: AbsorptionModel, info: Any) -> Result:
         used, seconds = settings | {"seed": info["seed"]}, time.perf_counter() - began
@@ -120,6 +115,17 @@ def decompose(
     for note in result._doubts():
         warnings.warn(note, AstroqsoWarning, stacklevel=2)
     return result
+
+
+def _built(spectra: list[Any], lines: Any, keys: Keys) -> tuple[AbsorptionModel, list[str]]:
+    """Return the model, and the warnings that were given about its settings."""
+    data = [Pixels.of(each) for each in spectra]
+    instruments, absorbers = sort_keys(keys | {"lines": lines}, len(data))
+    model = build_model(data, instruments, absorbers, own_transitions(keys))
+    notes = slips(model, data, instruments)
+    for note in notes:
+        warnings.warn(note, AstroqsoWarning, stacklevel=3)
+    return model, notes
 
 
 def _listed(spectrum: Any) -> list[Any]:

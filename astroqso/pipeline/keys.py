@@ -11,8 +11,10 @@ from astropy.table import Table
 
 from astroqso.atomic import Transition
 from astroqso.errors import InputError, unknown
+from astroqso.io.atom_dat import read_atom_dat
 from astroqso.io.job import ABSORBER_FREE, FIT_KEYS, LSF_KEYS, MODEL_KEYS, SPECTRUM_KEYS
 from astroqso.io.lsf import read_lsf
+from astroqso.io.start import read_start
 from astroqso.models.build import ABSORBER_KEYS
 from astroqso.models.lsf import TabulatedLSF
 from astroqso.models.numbers import is_sequence, positive
@@ -99,24 +101,15 @@ def _with_lsf(keys: Keys) -> Keys:
 
 def _with_start(keys: Keys) -> Keys:
     """Replace the path of a start table by the table."""
-    path = keys.get("start")
-    if not isinstance(path, str | os.PathLike):
-        return keys
-    try:
-        return keys | {"start": Table.read(path)}
-    except Exception as error:  # Astropy's readers raise many kinds.
-        reason = str(error).splitlines()[0] if str(error) else type(error).__name__
-        raise InputError(
-            f"Cannot read the start table {path} as ECSV, CSV or FITS: {reason}"
-        ) from None
+    if isinstance(start := keys.get("start"), str | os.PathLike | Table):
+        return keys | {"start": read_start(start)}
+    return keys
 
 
 def own_transitions(keys: Mapping[str, Any]) -> list[Transition]:
     """Return the user's lines: those of an ``atomic_data`` file, and then ``transitions``."""
     lines: list[Transition] = []
     if keys.get("atomic_data") is not None:
-        from astroqso.io.atom_dat import read_atom_dat
-
         lines += read_atom_dat(keys["atomic_data"])
     given = keys.get("transitions") or []
     for each in given if is_sequence(given) else [given]:

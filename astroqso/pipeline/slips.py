@@ -1,8 +1,8 @@
-"""Settings that can be fitted with, but are more likely a slip of the unit."""
+"""Settings that can be fitted with, but are more likely a slip."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,19 @@ from astroqso.models.pixels import Pixels
 
 # A spectrograph so coarse, in km/s, does not spread its profile over so many pixels.
 _COARSE_KMS, _MOST_PIXELS = 1000.0, 20
+_ESO_CORRECTION = "ESO QC VRAD BARYCOR"
 
 
-def slips(model: AbsorptionModel, spectra: Sequence[Any]) -> list[str]:
-    """Return a warning for exclusions that miss all data, and for a resolution that belies them."""
-    plan, data = model._plan, [Pixels.of(each) for each in spectra]
-    notes = []
+def slips(
+    model: AbsorptionModel, data: Sequence[Pixels], spectra: Sequence[Mapping[str, Any]]
+) -> list[str]:
+    """Return a warning for each of the spectra's keys that the data belie."""
+    plan = model._plan
+    notes = [
+        note
+        for index, (pixels, keys) in enumerate(zip(data, spectra, strict=True))
+        if keys.get("heliocentric") is None and (note := _uncorrected(index, pixels))
+    ]
     ranges = [each for instrument in plan.instruments for each in instrument.exclude]
     if ranges and not any(pixels.within(ranges).any() for pixels in data):
         low, high = ranges[0]
@@ -39,3 +46,18 @@ def slips(model: AbsorptionModel, spectra: Sequence[Any]) -> list[str]:
                 f"{pixel:.1f} km/s wide. Are resolution (R) and fwhm (km/s) mixed up?"
             )
     return notes
+
+
+def _uncorrected(index: int, pixels: Pixels) -> str | None:
+    """Return a warning if a spectrum's header says that it moves with the Earth."""
+    header: Any = pixels.meta.get("header")
+    frame = str(header.get("SPECSYS", "")).upper() if hasattr(header, "get") else ""
+    if not frame.startswith(("TOPOCENT", "GEOCENT")):
+        return None
+    stated = header.get(_ESO_CORRECTION)
+    hint = f" (the header's {_ESO_CORRECTION} is {stated})" if stated is not None else ""
+    return (
+        f"Spectrum {index} has SPECSYS = {frame}: its wavelengths lack the barycentric correction, "
+        f"so redshifts may be off by up to 30 km/s. Give it in km/s as heliocentric{hint}, or "
+        "give 0 to keep this frame."
+    )

@@ -36,6 +36,10 @@ def test_a_seed_repeats():
         ({"snr": 0}, "snr"),
         ({"correlation": 1}, "correlation"),
         ({"wavelength": 5592.0}, "one-dimensional"),
+        ({"wavelength": X[[0, 2, 1]]}, "rising or falling"),
+        ({"wavelength": [5592.0, np.nan]}, "positive numbers"),
+        ({"wavelength": ["a", "b"]}, "positive numbers"),
+        ({"seed": -1}, "seed"),
         ({"model": Voigt(*CLOUD)}, "AbsorptionModel"),
     ],
 )

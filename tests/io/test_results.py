@@ -1,4 +1,6 @@
+import copy
 import dataclasses
+import pickle
 from pathlib import Path
 
 import asdf
@@ -7,6 +9,7 @@ import pytest
 from astropy import units as u
 from astropy.nddata import InverseVariance
 from astropy.table import Table
+from astropy.wcs import WCS
 from specutils import Spectrum
 
 from astroqso import (
@@ -92,6 +95,46 @@ def test_all_of_a_result_comes_back(result, saved):
     assert (meta["file"], meta["fwhm"][0], opened.spectra[0].redshift) == ("q.fits", 5.9, 1.0)
     assert opened.spectra[0].flux.unit == result.spectra[0].flux.unit
     assert opened.spectra[1].meta["lsf"].weights.tolist() == LSF.weights.tolist()
+
+
+def pickled(result):
+    return pickle.loads(pickle.dumps(result))
+
+
+@pytest.mark.parametrize("copied", [pickled, copy.deepcopy])
+def test_a_result_goes_to_another_process_whole(result, copied):
+    other = copied(result)
+    assert type(other) is Result and str(other) == str(result)
+    assert str(other.model) == str(result.model) and other.model.b_1.tied == Tie("b_0")
+    np.testing.assert_equal(dict(other.fit_info), dict(result.fit_info))
+    # The tables are made anew, and not taken from the copy's cache.
+    anew = dataclasses.replace(other)
+    for name in ("components", "totals", "measurements", "windows", "samples", "rivals"):
+        assert_same_table(getattr(anew, name), getattr(result, name))
+    for found, spectrum in zip(other.spectra, result.spectra, strict=True):
+        for part in ("spectral_axis", "flux", "mask", "redshift"):
+            assert repr(getattr(found, part)) == repr(getattr(spectrum, part))
+        assert repr(found.uncertainty) == repr(spectrum.uncertainty)
+        assert found.uncertainty.unit == spectrum.uncertainty.unit
+        assert found.meta.keys() == spectrum.meta.keys()
+        assert not np.shares_memory(found.data, spectrum.data)
+        assert spectrum.uncertainty.parent_nddata is spectrum
+
+
+def test_a_pickled_result_keeps_a_fits_wcs(result):
+    wcs = WCS({"CTYPE1": "WAVE", "CUNIT1": "Angstrom", "CRVAL1": 5589, "CDELT1": 0.04, "CRPIX1": 1})
+    old = result.spectra[1]
+    spectrum = Spectrum(flux=old.flux, wcs=wcs, uncertainty=copy.deepcopy(old.uncertainty))
+    (found,) = pickled(dataclasses.replace(result, spectra=[spectrum])).spectra
+    assert found.wcs.to_header() == spectrum.wcs.to_header()
+    np.testing.assert_array_equal(found.spectral_axis, spectrum.spectral_axis)
+
+
+def test_a_seed_of_128_bits_is_stored(result, tmp_path):
+    seed = 2**127 + 1
+    decompose(result.spectra[1], "MgII 2796", z=1.0, seed=seed).write(tmp_path / "result.asdf")
+    opened = Result.read(tmp_path)
+    assert opened.seed == opened.settings["seed"] == seed
 
 
 def test_each_field_of_a_result_is_stored(result, saved):

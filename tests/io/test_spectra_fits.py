@@ -257,6 +257,30 @@ def test_the_partner_is_found(write, flux, error):
     assert spectrum.meta["error_file"] == str(errors)
 
 
+@pytest.mark.parametrize(
+    ("name", "values", "cards"),
+    [
+        ("a.fits", E**-2, {"EXTNAME": "IVAR"}),
+        ("a.fits", E**2, {"EXTNAME": "VARIANCE", "BUNIT": "1e-17 erg/s/cm2/A"}),
+        ("q_ivar.fits", E**-2, {}),
+        ("q.var.fits", E**2, {}),
+        ("q_var.fits", E, {"EXTNAME": "ERR"}),
+        ("a.fits", E / 10, {"BUNIT": "1e-16 erg/s/cm2/A"}),
+    ],
+)
+def test_an_error_file_is_read_by_its_name_and_unit(write, name, values, cards):
+    path = write([primary(F, **LOG_AXIS, BUNIT="1e-17 erg/s/cm2/A")], "flux.fits")
+    spectrum = read_spectrum(path, error_file=write([primary(values, **cards)], name))
+    assert_allclose(spectrum.uncertainty.array, E)
+
+
+def test_a_choice_that_a_loader_would_ignore_is_refused(write):
+    path = write([primary(F, **LOG_AXIS)], "flux.fits")
+    for file, columns in ((f"{path}[1]", None), (path, {"flux": 2})):
+        with pytest.raises(InputError, match="takes neither columns nor a part"):
+            read_spectrum(file, format="wcs1d-fits", columns=columns)
+
+
 def test_named_error_files(write):
     path = write([primary(F, **LOG_AXIS)])
     check(read_spectrum(path, error_file=write([primary(E * ~BAD)], "a.fits")))

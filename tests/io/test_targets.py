@@ -70,6 +70,7 @@ def test_every_key_that_fits_in_a_cell_has_a_column():
         ("windows", "950.125 960; 5000 5010", [[950.125, 960], [5000, 5010]]),
         ("components", "3.0", 3),
         ("components", "Auto", "auto"),
+        ("lines", '"MgII 2796, FeII"', ["MgII 2796", "FeII"]),
         ("medium", "AIR", "air"),
         ("columns", "wavelength=1; flux = FLUX", {"wavelength": 1, "flux": "FLUX"}),
         ("heliocentric", "−12.5", -12.5),

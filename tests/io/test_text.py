@@ -7,12 +7,13 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from astroqso import limits
-from astroqso.errors import InputError
+from astroqso.errors import AstroqsoWarning, InputError
 from astroqso.io.text import decode, parse_numbers, read_text
 
 ROWS = [[4000.5, 1.25, 0.5], [4001.5, -0.002, 0.25]]
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r", "\r\r\n"])
 @pytest.mark.parametrize(
     "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "latin-1"]
@@ -20,6 +21,30 @@ ROWS = [[4000.5, 1.25, 0.5], [4001.5, -0.002, 0.25]]
 def test_encodings_and_line_ends(tmp_path, encoding, end):
     (tmp_path / "a").write_bytes(f"# in Å{end}b = 1{end}".encode(encoding))
     assert read_text(tmp_path / "a") == "# in Å\nb = 1\n"
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "波长".encode("gbk"),
+        "星".encode("gbk"),
+        "波長".encode("big5"),
+        "ソ".encode("cp932"),
+        "파장".encode("cp949"),
+        "поток".encode("cp1251"),
+        "Å".encode("cp850"),
+        "Å".encode() + "é".encode("latin-1"),
+    ],
+)
+def test_another_encoding_is_not_misread_in_silence(content):
+    with pytest.warns(AstroqsoWarning, match="line 2 has .* save it as UTF-8"):
+        decode(b"id\n" + content + b",1\n", "a")
+
+
+@pytest.mark.filterwarnings("error")
+def test_western_text_brings_no_warning():
+    text = "Müller’s spectrum, ±2 Ångström,\xa0à 1 µm"
+    assert decode(text.encode("cp1252"), "a") == text
 
 
 @pytest.mark.parametrize("content", [b"\0\0\0\1\2", "text".encode("utf-16")[:-1]])

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+from astropy.io import fits
 
 import astroqso as q
-from astroqso.pipeline.slips import slips
 
 TRUTH = q.AbsorptionModel(q.Voigt("MgII 2796", 1.0, 20, 12.8), q.GaussianLSF(fwhm=50))
 SPECTRUM = q.simulate_spectrum(TRUTH, np.arange(5500, 5700, 0.3), seed=1)
@@ -20,10 +20,31 @@ SPECTRUM = q.simulate_spectrum(TRUTH, np.arange(5500, 5700, 0.3), seed=1)
         ({"resolution": 6000}, []),
     ],
 )
-def test_only_a_slip_is_named(keys, words):
-    model = q.absorption_model(SPECTRUM, "MgII 2796", z=1.0, **keys)
-    for note, word in zip(slips(model, [SPECTRUM]), words, strict=True):
-        assert word in note
+def test_only_a_slip_is_named(keys, words, recwarn):
+    q.absorption_model(SPECTRUM, "MgII 2796", z=1.0, **keys)
+    for note, word in zip(recwarn, words, strict=True):
+        assert word in str(note.message)
+
+
+@pytest.mark.parametrize(
+    ("frame", "keys", "warned"),
+    [
+        ("TOPOCENT", {}, True),
+        ("TOPOCENT", {"heliocentric": -12.5}, False),
+        ("TOPOCENT", {"heliocentric": 0}, False),
+        ("BARYCENT", {}, False),
+    ],
+)
+def test_wavelengths_that_move_with_the_earth(tmp_path, frame, keys, warned, recwarn):
+    cards = {"PRODCATG": "SCIENCE.SPECTRUM", "SPECSYS": frame, "SPEC_RES": 6000}
+    header = fits.Header(cards | {"HIERARCH ESO QC VRAD BARYCOR": -12.5})
+    arrays = SPECTRUM.spectral_axis.value, SPECTRUM.data, SPECTRUM.uncertainty.array
+    table = fits.BinTableHDU(np.rec.fromarrays(arrays, names="WAVE,FLUX,ERR"))
+    fits.HDUList([fits.PrimaryHDU(header=header), table]).writeto(tmp_path / "q.fits")
+    spectra = [{"file": tmp_path / "q.fits"} | keys]
+    result = q.fit_job({"spectra": spectra, "absorbers": [{"lines": "MgII", "z": 1.0}]}, seed=1)
+    for notes in (result.warnings, [str(each.message) for each in recwarn]):
+        assert sum("BARYCOR is -12.5" in note for note in notes) == warned
 
 
 def test_the_result_keeps_the_warning():

@@ -36,8 +36,9 @@ def read_spectrum(
         The file. Of several spectra in it, ``"file.fits[2]"`` chooses one by the number or name
         of its extension or, for DESI, by its TARGETID.
     error_file : path-like, optional
-        The 1 σ errors, if they are stored apart. For a FITS file without errors, the default is
-        a partner with a usual name, such as ``q_e.fits`` beside ``q_f.fits``.
+        The errors, if they are stored apart: 1 σ, unless the name of their column, extension or
+        file says ``ivar`` or ``var``. For a FITS file without errors, the default is a partner
+        with a usual name, such as ``q_e.fits`` beside ``q_f.fits``.
     medium : {"vacuum", "air"}, optional
         What the file's wavelengths are. This overrules its header, and converts nothing.
     format : str, optional

@@ -14,6 +14,7 @@ from astroqso.errors import InputError, unknown
 from astroqso.io.files import expanded, read_bytes
 from astroqso.io.spectra import hdus, names, pipelines, plain, surveys
 from astroqso.io.spectra.axis import header_medium
+from astroqso.io.spectra.partner import Errors
 from astroqso.io.spectra.record import Record, Request
 from astroqso.io.spectra.table import assign
 from astroqso.io.text import decode
@@ -40,12 +41,13 @@ def read_record(request: Request, format: str | None) -> Record:
     """Return what a file holds."""
     content = read_bytes(request.name)
     if format is not None and format not in FORMATS:
-        return _through_specutils(request.name, format)
+        return _through_specutils(request, format)
     if format == "text" or (format is None and not _is_fits(content)):
         if request.part is not None:
             raise InputError(f"{request.name} is a text file, so it has no part [{request.part}].")
+        text = decode(content, request.name)
         with _guarded(request.name, "a text table"):
-            return plain.read(decode(content, request.name), request)
+            return plain.read(text, request)
     if not _is_fits(content):
         raise InputError(f"{request.name} is not a FITS file, as the format {format!r} requires.")
     with _guarded(request.name, "a FITS spectrum"), hdus.open_fits(content, request.name) as file:
@@ -60,28 +62,41 @@ def read_record(request: Request, format: str | None) -> Record:
         return record
 
 
-def read_errors(request: Request) -> Record:
+def read_errors(request: Request) -> Errors:
     """Return what a file of errors holds: an image of them, or a table."""
     content, name = read_bytes(request.name), request.name
+    text = None if _is_fits(content) else decode(content, name)
     with _guarded(name, "a file of errors"):
-        if _is_fits(content):
-            file = hdus.open_fits(content, name)
-            if not hdus.is_general_table(file):
-                return read_record(request, None)
+        if text is not None:
+            columns, _ = plain.read_columns(text, name)
+        elif hdus.is_general_table(file := hdus.open_fits(content, name)):
             tables = hdus.spectral_tables(file) or list(filter(hdus.is_table, file))
             columns = hdus.table_columns(hdus.choose(file, tables, request), request)
         else:
-            columns, _ = plain.read_columns(decode(content, name), name)
+            found = read_record(request, None)
+            if found.error is not None:
+                return Errors(found.wavelength, found.error, found.flux_unit, "error", found.bad)
+            role = _error_role(hdus.main_image(file, request).name, name)
+            return Errors(found.wavelength, found.flux, found.flux_unit, role, found.bad)
         chosen = assign(columns, request)
-        role = next((role for role in names.ERROR_POWERS if role in chosen), None)
-        if role is None and len(columns) > 3:
+        named = next((role for role in names.ERROR_POWERS if role in chosen), None)
+        if named is None and len(columns) > 3:
             raise InputError(f"Cannot tell which column of {name} has the errors. Name it 'error'.")
-        errors = chosen[role] if role else columns[-1]
-        axis = chosen.get("wavelength") or (columns[0] if len(columns) > 1 and not role else None)
-        return Record(
+        errors = chosen[named] if named else columns[-1]
+        axis = chosen.get("wavelength") or (columns[0] if len(columns) > 1 and not named else None)
+        return Errors(
             axis.values.astype(float).ravel() if axis else None,
-            errors.values.astype(float).ravel() ** names.ERROR_POWERS[role or "error"],
+            errors.values.astype(float).ravel(),
+            errors.unit or names.unit_in(errors.name),
+            named or _error_role("", name),
         )
+
+
+def _error_role(extension: str, file: str) -> str:
+    """Return what errors are, by their extension's name or by a file's such as q_ivar.fits."""
+    last_words = names.words(expanded(file).name.removesuffix(".gz"))[-2:]
+    roles = (names.ROLES.get(each) for each in (names.key(extension), *last_words))
+    return next((role for role in roles if role in names.ERROR_POWERS), "error")
 
 
 def _is_fits(content: bytes) -> bool:
@@ -105,10 +120,13 @@ def _guarded(name: str, kind: str) -> Iterator[None]:
             ) from error
 
 
-def _through_specutils(name: str, format: str) -> Record:
+def _through_specutils(request: Request, format: str) -> Record:
+    name = request.name
     known = [str(label) for label in registry.get_formats(Spectrum, "Read")["Format"]]
     if format not in known:
         raise unknown("format", format, [*FORMATS, *(k for k in known if "astroqso" not in k)])
+    if request.columns or request.part is not None:
+        raise InputError(f"specutils' {format!r} takes neither columns nor a part in brackets.")
     with _guarded(name, format):
         spectrum = Spectrum.read(str(expanded(name)), format=format)
         if spectrum.flux.ndim != 1:

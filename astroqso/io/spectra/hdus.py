@@ -117,20 +117,26 @@ def read_table(hdus: fits.HDUList, request: Request) -> Record:
     return record
 
 
-def read_image(hdus: fits.HDUList, request: Request) -> Record:
-    """Read a one-dimensional image, with any others that are named as its errors or wavelengths."""
+def main_image(hdus: fits.HDUList, request: Request) -> Any:
+    """Return the image that the user names, or that of the flux, or else the first."""
     found = images(hdus)
     fluxes = [hdu for hdu in found if _roles([hdu.name]) == {"flux"} or hdu.name == "SCI"]
     main = choose(hdus, fluxes or found[:1], request)
     if not any(main is hdu for hdu in found):
         raise InputError(f"The chosen extension of {request.name} is not an image.")
+    return main
+
+
+def read_image(hdus: fits.HDUList, request: Request) -> Record:
+    """Read a one-dimensional image, with any others that are named as its errors or wavelengths."""
+    main = main_image(hdus, request)
     size = main.shape[-1]
     check_size(size, request.name)
     columns = _bands(main, request)
     usual: dict[str, str | int] = {"flux": 1}
     columns += [
         Column(hdu.name, hdu.data, str(hdu.header.get("BUNIT", "")))
-        for hdu in found
+        for hdu in images(hdus)
         if hdu is not main and hdu.data.size == size and hdu.ver == main.ver
     ]
     if _AXES & (_roles([column.name for column in columns[1:]]) | set(request.columns)):

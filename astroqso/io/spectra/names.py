@@ -26,6 +26,8 @@ NAMES = {
 }
 ROLES = {name: role for role, names in NAMES.items() for name in names.split()}
 ERROR_POWERS = {"error": 1.0, "ivar": -0.5, "variance": 0.5}
+# The unit of SDSS's, DESI's and PypeIt's fluxes.
+FLAM = "1e-17 erg / (s cm2 Angstrom)"
 
 _LENGTHS = {
     u.AA: "a aa å ang angs angstrom angstroms ångström ångströms ångstrom angstroem 0.1nm",

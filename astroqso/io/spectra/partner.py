@@ -3,11 +3,13 @@
 import os
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from astroqso.errors import InputError
 from astroqso.io.files import expanded
+from astroqso.io.spectra import names
 from astroqso.io.spectra.record import Record
 
 # How the name of a flux file ends, and how that of its errors then does.
@@ -20,6 +22,16 @@ _PAIRS = (
     ("_xf", ("_xe",)),
     ("", ("_err", "_error", "_sig", "_sigma", ".err", ".sig")),
 )
+
+
+class Errors(NamedTuple):
+    """The ``values`` in a file of errors. Their ``role`` is "error", "ivar" or "variance"."""
+
+    wavelength: np.ndarray | None
+    values: np.ndarray
+    unit: str
+    role: str
+    bad: np.ndarray | None = None
 
 
 def find_partner(name: str) -> Path | None:
@@ -40,9 +52,9 @@ def find_partner(name: str) -> Path | None:
     return None
 
 
-def add_errors(record: Record, errors: Record, name: str, error_name: str) -> None:
-    """Give a record the errors of another, which must have the same pixels."""
-    values = errors.flux if errors.error is None else errors.error
+def add_errors(record: Record, errors: Errors, name: str, error_name: str) -> None:
+    """Give a record the errors in another file, which must have the same pixels."""
+    values, power = errors.values, names.ERROR_POWERS[errors.role]
     cure = "Give the right file as error_file."
     if values.size != record.flux.size:
         raise InputError(
@@ -55,6 +67,9 @@ def add_errors(record: Record, errors: Record, name: str, error_name: str) -> No
             raise InputError(f"{name} and its errors in {error_name} differ in wavelength. {cure}")
     if np.array_equal(values, record.flux, equal_nan=True):
         raise InputError(f"{error_name} holds the flux of {name}, not its errors. {cure}")
-    record.error = values
+    unit, target = names.flux_unit(errors.unit) ** power, names.flux_unit(record.flux_unit)
+    # Errors that state no unit, or that of something else, are in the flux's.
+    comparable = errors.unit and record.flux_unit and unit.is_equivalent(target)
+    record.error = values**power * (unit.to(target) if comparable else 1.0)
     if errors.bad is not None:
         record.bad = errors.bad if record.bad is None else record.bad | errors.bad

@@ -19,8 +19,6 @@ from astroqso.io.spectra.hdus import (
 from astroqso.io.spectra.record import Record, Request
 from astroqso.io.spectra.table import Column, assign, find, from_columns
 
-_FLAM = "1e-17 erg / (s cm2 Angstrom)"
-
 
 def is_eso(hdus: fits.HDUList) -> bool:
     """Tell whether a file follows ESO's Science Data Products standard for spectra."""
@@ -91,16 +89,15 @@ def read_pypeit(hdus: fits.HDUList, request: Request) -> Record:
     usual: dict[str, str | int] = {"wavelength": "wave", "flux": "flux", "good": "mask"}
     fluxed = hdu.header.get("FLUXED") is True
     for flux in ("OPT_FLAM", "OPT_COUNTS", "BOX_FLAM", "BOX_COUNTS"):
-        if find(columns, flux) and names.key(str(request.columns.get("flux", flux))) == names.key(
-            flux
-        ):
+        wanted = str(request.columns.get("flux", flux))
+        if find(columns, flux) and names.key(wanted) == names.key(flux):
             usual = {"wavelength": f"{flux[:3]}_WAVE", "flux": flux, "good": f"{flux[:3]}_MASK"}
             usual["ivar"] = f"{flux}_IVAR"
             fluxed = flux.endswith("FLAM")
             break
     record = from_columns(columns, request, usual)
     record.wavelength_unit = record.wavelength_unit or "Angstrom"
-    record.flux_unit = record.flux_unit or (_FLAM if fluxed else "")
+    record.flux_unit = record.flux_unit or (names.FLAM if fluxed else "")
     record.meta["medium"] = "vacuum"
     return record
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from astroqso.io.rows import read_ecsv
 from astroqso.io.spectra import names
 from astroqso.io.spectra.position import by_position
 from astroqso.io.spectra.record import Record, Request
@@ -49,7 +50,7 @@ def read(text: str, request: Request) -> Record:
 def read_columns(text: str, name: str) -> tuple[list[Column], list[str]]:
     """Return a text's columns, with names if it has a header, and the other lines above them."""
     if text.startswith("# %ECSV"):
-        return _read_ecsv(text, name)
+        return _ecsv_columns(text, name)
     preamble, values = parse_numbers(text, name)
     lines = [_MARKS.sub("", line)[:2000] for line in preamble[-1000:]]
     # Separators at the ends of the rows leave columns without any value.
@@ -107,10 +108,8 @@ def _header(lines: list[str], count: int) -> tuple[list[str], list[str], list[st
     return blank, blank, lines
 
 
-def _read_ecsv(text: str, name: str) -> tuple[list[Column], list[str]]:
-    from astropy.table import Table
-
-    table = Table.read(text.split("\n"), format="ascii.ecsv")
+def _ecsv_columns(text: str, name: str) -> tuple[list[Column], list[str]]:
+    table = read_ecsv(text, name)
     columns = []
     for label, column in table.columns.items():
         values = np.full(len(table), np.nan)

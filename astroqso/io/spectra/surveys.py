@@ -9,10 +9,10 @@ from astropy.io import fits
 from astroqso.constants import FWHM_PER_SIGMA
 from astroqso.errors import InputError
 from astroqso.io.spectra.hdus import choose, is_table, spectral_tables, table_columns
+from astroqso.io.spectra.names import FLAM
 from astroqso.io.spectra.record import Record, Request
 from astroqso.io.spectra.table import find, from_columns
 
-_FLAM = "1e-17 erg / (s cm2 Angstrom)"
 _SDSS_PIXEL = 1e-4 * math.log(10)
 
 
@@ -33,7 +33,7 @@ def read_sdss(hdus: fits.HDUList, request: Request) -> Record:
     """
     columns = table_columns(choose(hdus, hdus[1:2], request), request)
     record = from_columns(columns, request)
-    record.wavelength_unit, record.flux_unit = "Angstrom", _FLAM
+    record.wavelength_unit, record.flux_unit = "Angstrom", FLAM
     record.meta["medium"] = "vacuum"
     if sigma := find(columns, "wdisp"):
         record.meta["resolution"] = 1 / (FWHM_PER_SIGMA * _SDSS_PIXEL * sigma.values.astype(float))
@@ -76,6 +76,8 @@ def read_desi(hdus: fits.HDUList, request: Request) -> Record:
     """Read one target's three arms through specutils, keeping both where two overlap."""
     from specutils.io.default_loaders.desi import coadd_loader
 
+    if request.columns:
+        raise InputError(f"{request.name} is a DESI file, which has no columns to choose.")
     targets = [str(target) for target in hdus["FIBERMAP"].data["TARGETID"]]
     rows = [i for i, target in enumerate(targets) if request.part in (None, target)]
     if not rows or len({targets[row] for row in rows}) > 1:
@@ -94,7 +96,7 @@ def read_desi(hdus: fits.HDUList, request: Request) -> Record:
             pieces.append([wavelength, arm.flux.value[row], error, arm.mask[row], power])
     wavelength, flux, error, bad, power = np.concatenate(pieces, axis=1, dtype=float)
     meta = {"medium": "vacuum", "resolution": power}
-    return Record(wavelength, flux, error, bad > 0, "Angstrom", _FLAM, meta)
+    return Record(wavelength, flux, error, bad > 0, "Angstrom", FLAM, meta)
 
 
 def _desi_resolution(wavelength: np.ndarray, diagonals: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from astroqso.atomic.table import lines_by_ion
 from astroqso.constants import C_KMS, DAMPING_SCALE, TAU_SCALE
 from astroqso.errors import InputError
 from astroqso.io.atom_dat import NOT_IONS, read_atom_dat
+from astroqso.io.files import expanded
 from astroqso.io.vpfit.absorbers import Absorber, group, settings, start_table
 from astroqso.io.vpfit.parse import Region, Row, Setup, read_fits, read_setup
 from astroqso.io.vpfit.regions import fwhm, spectra
@@ -66,7 +67,7 @@ def read_vpfit(
     InputError
         If a line cannot be read, or no component has a line in any region.
     """
-    path = Path(path).expanduser().absolute()
+    path = expanded(path).absolute()
     notes: list[str] = []
     fits = read_fits(path, notes)
     if len(fits) > 1:
@@ -82,7 +83,7 @@ def read_vpfit(
     if atomic_data is None:
         notes.append("There is no atom.dat beside the file, so the built-in atomic data are used.")
     else:
-        job["atomic_data"] = str(Path(atomic_data).expanduser().absolute())
+        job["atomic_data"] = str(expanded(atomic_data).absolute())
     extra = read_atom_dat(atomic_data) if atomic_data else []
     table = lines_by_ion(extra)
     masses = {ion: lines[0].mass for ion, lines in table.items()}

@@ -26,10 +26,9 @@ from specutils import Spectrum
 from astroqso import __version__
 from astroqso.errors import AstroqsoWarning, InputError
 from astroqso.fitting.fitter import CMAESFitter
-from astroqso.io.job import checked_job
+from astroqso.io.job import PATH_KEYS, checked_job
 from astroqso.io.spectra.partner import find_partner
 from astroqso.io.spectra.record import Request
-from astroqso.io.targets import PATH_COLUMNS
 from astroqso.models.absorption import AbsorptionModel
 from astroqso.models.components import Voigt
 from astroqso.models.lsf import GaussianLSF
@@ -174,7 +173,7 @@ def fingerprint(job: dict[str, Any]) -> str:
     def described(keys: dict[str, Any]) -> dict[str, Any]:
         return {
             key: _content(os.fspath(value))
-            if key in PATH_COLUMNS and isinstance(value, str | os.PathLike)
+            if key in PATH_KEYS and isinstance(value, str | os.PathLike)
             else value
             for key, value in keys.items()
         }
