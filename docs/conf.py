@@ -24,6 +24,8 @@ html_theme = "furo"
 html_theme_options = {}
 html_title = f"{project} {release}"
 html_copy_source = False
+html_static_path = ["_static"]
+html_css_files = ["manual.css"]
 
 plot_formats = [("png", 100)]
 plot_html_show_formats = False

@@ -165,8 +165,9 @@ def _edges(low: float, high: float, rows: int, trough: float) -> list[float]:
     if rows == 1 or trough < width / 10 or not low < 0 < high:
         return np.linspace(low, high, rows + 1).tolist()
     half = max(trough, width / 2)
-    # What is left on either side gets rows of its own, unless it is a sliver.
-    before, after = (max(round((end - half) / width), 0) for end in (-low, high))
+    # What is left on either side gets rows of its own, if it fills most of one. A centred line
+    # leaves whole or half rows, so rounding at a half would cut off one wing and not the other.
+    before, after = (max(math.floor((end - half) / width + 0.25), 0) for end in (-low, high))
     return [
         *np.linspace(low, -half, before + 1).tolist(),
         *np.linspace(high, half, after + 1).tolist()[::-1],

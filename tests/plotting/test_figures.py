@@ -162,6 +162,16 @@ def test_a_damped_line_stays_in_one_row(low, high):
     assert_fits_the_page(figure)
 
 
+@pytest.mark.parametrize("half", [50, 65, 85, 110, 140, 170])
+def test_both_wings_of_a_centred_damped_line_are_cut_alike(half):
+    tau = q.Voigt("HI 1215", 2.5, 25, 21)
+    tau.b.fixed = True
+    centre = 1215.67 * 3.5
+    figure = plot_fit(polished(tau, simulated(tau, centre - half, centre + half, 20)))
+    limits = np.array([ax.get_xlim() for ax in figure.axes])
+    assert (limits[:, 1] < 0).sum() == (limits[:, 0] > 0).sum()
+
+
 def test_a_long_stack_begins_where_the_data_do():
     tau = q.Voigt("HI 1215", 2.5, 25, 21)
     tau.b.fixed = True
