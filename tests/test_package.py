@@ -1,5 +1,6 @@
 """The package as a whole: its public names, its import, its extras and its README."""
 
+import configparser
 import importlib
 import inspect
 import os
@@ -223,3 +224,9 @@ def test_the_jobs_in_the_manual_are_valid(page):
     assert jobs
     for job in jobs:
         checked_job(tomllib.loads(job), ROOT)
+
+
+def test_tox_leaves_the_name_of_the_environment_to_run_py():
+    settings = configparser.ConfigParser()
+    settings.read(ROOT / "tox.ini", encoding="utf-8")
+    assert not settings.getboolean("tox", "venv_redirect")
