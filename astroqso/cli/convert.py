@@ -37,8 +37,10 @@ def run(args: argparse.Namespace) -> int:
     outputs.write_text(text, folder / outputs.JOB, args.overwrite)
     for note in notes:
         say(f"Note: {note}")
+    # By default, the fits of all converted jobs would go to the one folder job_fit.
+    command = ["astroqso", "fit", str(folder / outputs.JOB), "--out", str(folder / "fit")]
     print(
         f"Converted {counted(len(start), 'row')} into {counted(len(job['absorbers']), 'absorber')}."
-        f" To fit: astroqso fit {shlex.quote(str(folder / outputs.JOB))}"
+        f" To fit: {shlex.join(command)}"
     )
     return 0

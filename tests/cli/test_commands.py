@@ -1,6 +1,7 @@
 import json
 import os
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -82,6 +83,15 @@ def test_to_vpfit_and_back(demo, name):
     assert main(["convert", name, "--out", "job"]) == 0
     assert main(["fit", "job/job.toml", "--continuum", "fit", "--out", "again"]) == 0
     assert Result.read("again").chi2 == pytest.approx(Result.read(demo).chi2, abs=0.1)
+
+
+def test_the_fits_that_convert_suggests_do_not_collide(demo, capsys):
+    Path("spectrum.txt").write_bytes((demo / "spectrum.txt").read_bytes())
+    for name in ("one.f13", "the other.f13"):
+        assert main(["export", str(demo), "--out", name]) == 0
+        assert main(["convert", name]) == 0
+        words = shlex.split(capsys.readouterr().out.partition("To fit: astroqso")[2])
+        assert main([*words, "--continuum", "fit", "--strategy", "local"]) == 0
 
 
 @pytest.mark.parametrize(
