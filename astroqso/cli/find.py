@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from astropy.table import Table
 
 _INSTRUMENT = {key: flags.SPECTRUM[key] for key in ("resolution", "fwhm")}
-_SHOWN = ("ion", "z", "significance", "ratio", "equivalent_width", "flags")
+_SHOWN = ("ion", "z", "significance", "ratio", "ew", "flags")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -78,7 +78,7 @@ def test_a_strong_line_counts_once():
 def test_a_thin_doublet_has_the_width_ratio_and_significance_of_theory():
     (row,) = find_doublets(observe([(CIV, 2.2, 20, 12.5)], snr=3000))
     width = 8.8528e-21 * 10**12.5 * 0.1899 * 1548.204**2
-    assert row["equivalent_width"] == pytest.approx(width, rel=0.08)
+    assert row["ew"] == pytest.approx(width, rel=0.08)
     assert row["ratio"] == pytest.approx(2, rel=0.08)
     # A Gaussian of area W and width σ, in pixels Δ wide, has W (S/N) / √(2 √π σ Δ).
     sigma = np.hypot(20 / np.sqrt(2), 30 / 2.3548)
@@ -235,7 +235,7 @@ def test_a_blank_spectrum_gives_an_empty_table_with_all_columns(pair, level):
 
 def test_the_table_repeats_only_a_resolution_that_was_given(pair):
     first = ["id", "file", "z_min", "z_max", "lines"]
-    last = ["ion", "z", "significance", "ratio", "equivalent_width", "flags"]
+    last = ["ion", "z", "significance", "ratio", "ew", "flags"]
     assert find_doublets(pair).colnames == first + last
     assert list(find_doublets(pair, fwhm=3e4 * u.m / u.s)["fwhm"]) == [30, 30]
     curve = 2 * pair.spectral_axis.value

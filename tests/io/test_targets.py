@@ -121,7 +121,7 @@ def test_a_broken_table_is_refused(read, text, message):
 
 
 def test_other_columns_are_ignored_with_a_note_for_a_near_miss(read):
-    others = "ion,z,significance,ratio,equivalent_width,flags,ra,dec,snr,name"
+    others = "ion,z,significance,ratio,ew,flags,ra,dec,snr,name"
     (target,) = read(f"{HEADER},{others}\na,f,1,2,CIV,1.5,9,2,0.1,,1,2,3,x\n")
     assert target.keys.keys() == {"file", "z"}
     for name, key in (("resolutoin", "resolution"), ("FWHM (km/s)", "fwhm"), ("line", "lines")):

@@ -166,7 +166,7 @@ def _table(targets: list[Target], scan: Scan, pixels: Pixels, keys: Mapping[str,
     measured("z", 6)
     measured("significance", 1)
     measured("ratio", 2)
-    measured("equivalent_width", 5, u.AA)
+    measured("ew", 5, u.AA)
     add("flags", [each.flags for each in targets])
     return table
 

@@ -13,7 +13,7 @@ from astroqso.constants import C_KMS
 
 
 class Target(NamedTuple):
-    """One ion of one system. ``equivalent_width`` is the blue line's, in Å at rest."""
+    """One ion of one system. ``ew`` is the blue line's equivalent width, in Å at rest."""
 
     doublet: Doublet
     z: float
@@ -21,7 +21,7 @@ class Target(NamedTuple):
     z_max: float
     significance: float
     ratio: float
-    equivalent_width: float
+    ew: float
     flags: str
 
 
@@ -64,7 +64,7 @@ def _target(
         z_max=doublet.redshift(high),
         significance=float(np.linalg.norm([each.match.significance for each in parts])),
         ratio=main.match.ratio,
-        equivalent_width=area / C_KMS * np.exp(doublet.rest / C_KMS),
+        ew=area / C_KMS * np.exp(doublet.rest / C_KMS),
         flags=";".join(sorted(flags)),
     )
 
