@@ -18,6 +18,7 @@ jobs:
       matrix:
         include:
           - { python: "3.11", toxenv: py311 }
+          - { python: "3.12", toxenv: py312 }
           - { python: "3.13", toxenv: py313 }
           - { python: "3.11", toxenv: oldestdeps }
           - { python: "3.11", toxenv: "lint,types" }
