@@ -19,6 +19,10 @@ nitpicky = True
 nitpick_ignore_regex = [("py:obj", r"(?!astroqso\.).*"), ("py:(class|exc)", ".*")]
 automodapi_inheritance_diagram = False
 autodoc_typehints = "none"
+autoclass_content = "class"
+templates_path = ["_templates"]
+exclude_patterns = ["_build", "_templates"]
+copybutton_line_continuation_character = "\\"
 
 html_theme = "furo"
 html_theme_options = {}
