@@ -22,20 +22,25 @@ def _flag(metavar: str, text: str, kind: Any = str, several: bool = False) -> di
     return {"metavar": metavar, "help": text, "type": kind} | more
 
 
+def _range(metavar: str, text: str) -> dict[str, Any]:
+    # A repeat replaces the first: joined, two single values would pass for a range.
+    return _flag(metavar, text, float) | {"nargs": "+"}
+
+
 def _switch(text: str) -> dict[str, Any]:
     return {"action": argparse.BooleanOptionalAction, "help": text}
 
 
 ABSORBER: Flags = {
     "lines": _flag("NAME", 'such as "MgII 2796" "MgII 2803"; MgII is all covered', str, True),
-    "z": _flag("Z", "one redshift, or the two ends of a range", float, True),
+    "z": _range("Z", "one redshift, or the two ends of a range"),
     "components": _flag("N", "their number, or auto (the default)", _count_or_auto),
     "max_components": _flag("N", "the most that auto may choose", int),
-    "b": _flag("KM/S", "the two ends of the range of b, or one value to fix it", float, True),
-    "log_n": _flag("LOG_N", "the same for log N", float, True),
+    "b": _range("KM/S", "the two ends of the range of b, or one value to fix it"),
+    "log_n": _range("LOG_N", "the same for log N"),
     "profile": _flag("NAME", "voigt (the default), doppler or pseudo-voigt"),
     "broadening": _flag("NAME", "turbulent (the default), thermal or compound"),
-    "temperature": _flag("K", "the range of T, for compound broadening", float, True),
+    "temperature": _range("K", "the range of T, for compound broadening"),
     "start": _flag("TABLE", "components to start from"),
     "covering": _flag("SHARE", "the share of the source that is covered", float),
     "delta_alpha": _flag("PPM", "the change in the fine-structure constant", float),

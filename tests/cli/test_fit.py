@@ -49,6 +49,15 @@ def test_a_fit_writes_its_files_and_the_job_that_repeats_it(capsys, tmp_path):
     assert Path("again/components.ecsv").read_bytes() == (OUT / "components.ecsv").read_bytes()
 
 
+def test_a_repeated_range_replaces_and_a_repeated_list_adds():
+    words = "--z 1.149 1.151 --b 3 --b 5 --exclude 6008 6009 --exclude 6030 6031 --components 2"
+    assert main([*FIT, *words.split()]) == 0
+    job = read_job(OUT / "job.toml")
+    assert job["absorbers"][0]["z"] == [1.149, 1.151]
+    assert job["spectra"][0]["exclude"] == [[6008, 6009], [6030, 6031]]
+    assert Result.read(OUT).components["b"].tolist() == [5, 5]
+
+
 def test_flags_replace_a_jobs_keys_and_the_job_is_left_alone(capsys):
     text = (
         '# mine\n[[spectra]]\nfile = "spectrum.txt"\nresolution = 20000\n'
