@@ -24,6 +24,7 @@ from astropy.table import Table
 from specutils import Spectrum
 
 from astroqso import __version__
+from astroqso.engine.forward import differences
 from astroqso.errors import AstroqsoWarning, InputError
 from astroqso.fitting.fitter import CMAESFitter
 from astroqso.io.job import PATH_KEYS, checked_job
@@ -67,6 +68,9 @@ def prepare(version: str) -> None:
         fitter = CMAESFitter(1, strategy="paper", max_evaluations=500, threads=1)
         fitter(absorption_model(spectrum, components=1, **keys), spectrum)
         tau(wavelength.value)
+    # Only a fit of dozens of components reaches this one.
+    rows, kinds, marks = np.empty((0, 1)), np.empty(0, np.int64), np.empty(0, bool)
+    differences(rows, kinds, rows, kinds, marks, marks)
 
 
 def fit_batch(
