@@ -258,7 +258,7 @@ def test_a_tie_between_absorbers(number):
         (start_table(b_max=[5, 5]), "outside the range"),
         (start_table(fixed=["logn", ""]), "Did you mean 'log_n'"),
         (start_table(absorber=[1, 1]), "no rows of absorber 0"),
-        ("absent.ecsv", "Cannot read"),
+        ("absent.ecsv", "absent.ecsv does not exist"),
     ],
 )
 def test_a_bad_start_is_named(start, message):
