@@ -135,7 +135,7 @@ def test_a_terminal_gets_a_progress_bar(capsys, monkeypatch):
         (FIT[:-2], "resolution"),
         ([*FIT, "--resolutoin", "5"], "did you mean --resolution"),
         ([*FIT, "--resolution", "5e4"], "only one of"),
-        ([*FIT, "--z", "1.1"], "reversed"),
+        ([*FIT, "--z", "1.15", "1.1"], "reversed"),
         ([*FIT, "--b", "0", "9"], "b must stay above 0"),
         ([*FIT, "--lines", "MgII 2896"], "Nearest"),
         ([*FIT, "--lines", "CIV"], "outside the data"),
