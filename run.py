@@ -52,7 +52,7 @@ def main(words: list) -> int:
     testing = words[0] == "test"
     try:
         install("[all,test]" if testing else "")
-    except (OSError, subprocess.CalledProcessError) as error:
+    except (OSError, ValueError, subprocess.CalledProcessError) as error:
         sys.exit(f"The installation failed, and the next run will try again: {error}")
     command = [PYTHON, "-m", *(["pytest", *words[1:]] if testing else ["astroqso", *words])]
     child = subprocess.Popen(command, cwd=SOURCE if testing else None)

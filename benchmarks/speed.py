@@ -136,13 +136,18 @@ def scaling():
         ("Ca II", lambda r, k: calcium(r, velocities(r, 12 * k, 180 * k, 8), stretch=k)),
         ("Lyman-α forest", forest),
     ):
-        times = {}
-        for factor, trials in ((1, 30), (10, 6)):
-            cases = [draw(np.random.default_rng([factor, t]), factor) for t in range(trials)]
-            times[factor] = np.mean([seconds(case.fit, 0) for case in cases])
-        print(
-            f"{name}, ten times as long: {times[10] / times[1]:.1f} × the time ({times[10]:.1f} s)"
+        short, long = (
+            [draw(np.random.default_rng([factor, t]), factor) for t in range(trials)]
+            for factor, trials in ((1, 30), (10, 6))
         )
+        long[0].fit(0)  # Many components need one more kernel.
+        # The sizes take turns, so that both meet the same noise.
+        turns = [
+            (np.mean([seconds(each.fit, 0) for each in short[turn::6]]), seconds(case.fit, 0))
+            for turn, case in enumerate(long)
+        ]
+        one, ten = np.mean(turns, axis=0)
+        print(f"{name}, ten times as long: {ten / one:.1f} × the time ({ten:.1f} s)")
     print(
         f"  peak memory so far: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB"
     )

@@ -28,7 +28,7 @@ class Tie:
     Examples
     --------
     >>> from astropy.modeling.models import Gaussian1D
-    >>> from astroqso.models.ties import Tie
+    >>> from astroqso import Tie
     >>> doublet = Gaussian1D(3.0, 5008.2) + Gaussian1D(1.0, 4960.3)
     >>> doublet.amplitude_1.tied = Tie("amplitude_0", scale=0.5)
     >>> doublet.amplitude_1.tied(doublet)
