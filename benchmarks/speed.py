@@ -106,29 +106,42 @@ def kernels(args):
         gains = " and ".join(f"{each / two:.2f}" for each in one)
         print(f"{name}: two threads {gains} ×; Voigt costs {damped / plain:.2f} ×")
 
-    @numba.njit
-    def multiply_add(count, x):
-        # Enough independent chains to fill the processor's pipes.
-        a, b, c, d, e = spread(0.1), spread(0.2), spread(0.3), spread(0.4), spread(0.5)
-        f, g, h, i, j = spread(0.6), spread(0.7), spread(0.8), spread(0.9), spread(1.1)
-        for _ in range(count):
-            a, b, c, d, e = a * x + x, b * x + x, c * x + x, d * x + x, e * x + x
-            f, g, h, i, j = f * x + x, g * x + x, h * x + x, i * x + x, j * x + x
-        return total(a + b + c + d + e + f + g + h + i + j)
 
+# Independent chains fill the processor's pipes. Ten overflow the registers of AVX2, and five leave
+# those of AVX-512 idle, so the faster counts.
+@numba.njit
+def five_chains(count, x):
+    a, b, c, d, e = spread(0.1), spread(0.2), spread(0.3), spread(0.4), spread(0.5)
+    for _ in range(count // 5):
+        a, b, c, d, e = a * x + x, b * x + x, c * x + x, d * x + x, e * x + x
+    return total(a + b + c + d + e)
+
+
+@numba.njit
+def ten_chains(count, x):
+    a, b, c, d, e = spread(0.1), spread(0.2), spread(0.3), spread(0.4), spread(0.5)
+    f, g, h, i, j = spread(0.6), spread(0.7), spread(0.8), spread(0.9), spread(1.1)
+    for _ in range(count // 10):
+        a, b, c, d, e = a * x + x, b * x + x, c * x + x, d * x + x, e * x + x
+        f, g, h, i, j = f * x + x, g * x + x, h * x + x, i * x + x, j * x + x
+    return total(a + b + c + d + e + f + g + h + i + j)
+
+
+def peak():
     size, repeats = 4096, 200
     piece, line = np.zeros(1, PIECE)[0], np.zeros(1, LINE)[0]
     piece["fine_end"], piece["centre"], piece["b"], piece["tau"] = size, 1.0, 5.0, 1.0
     line["profile"], tau, wavenumber = DOPPLER, blocks(1, size), blocks(size)
     wavenumber.flat[:] = 1 + np.linspace(-5e-5, 5e-5, size * WIDTH)
-    best, ours = alternate(
+    count = size * repeats * DOPPLER_INSTRUCTIONS
+    *bare, ours = alternate(
         [
-            lambda: multiply_add(size * repeats * DOPPLER_INSTRUCTIONS // 10, 0.5),
+            *(partial(chains, count, 0.5) for chains in (five_chains, ten_chains)),
             lambda: [optical_depth(piece, line, wavenumber, tau) for _ in range(repeats)],
         ],
         15,
     )
-    print(f"The Doppler loop runs at {best / ours:.0%} of the processor's peak multiply-add rate")
+    print(f"The Doppler loop runs at {min(bare) / ours:.0%} of the peak multiply-add rate")
 
 
 def scaling():
@@ -196,6 +209,7 @@ if __name__ == "__main__":
         else:
             against_peer(args)
             kernels(args)
+            peak()
             scaling()
             choice()
             start_up()
