@@ -24,6 +24,8 @@ _LOCAL = {
     "distributed.worker.memory.target": False,
     "distributed.worker.memory.spill": False,
     "distributed.worker.memory.pause": False,
+    # Nor need it hand memory back to the system between fits, only to ask for it again.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
     # The survey has its own second try for what was on a worker that died.
     "distributed.scheduler.allowed-failures": 1,
     "distributed.scheduler.http.routes": [],

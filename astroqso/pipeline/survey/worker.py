@@ -15,6 +15,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future, wait
 from functools import cache
 from pathlib import Path
+from queue import SimpleQueue
 from typing import Any
 
 import numpy as np
@@ -106,7 +107,7 @@ def _within(seconds: float, work: Callable[[Callable[..., None]], Outcome]) -> O
     """Return ``work(check)``, or raise `_TooLong`.
 
     A fit calls ``check`` often, and is stopped by it. A read from a stalled disk calls nothing,
-    so the work has a thread of its own, which can be left behind.
+    so the work is done by another thread, which can be left behind.
     """
     deadline = time.monotonic() + seconds
     done: Future[Outcome] = Future()
@@ -121,11 +122,30 @@ def _within(seconds: float, work: Callable[[Callable[..., None]], Outcome]) -> O
         except Exception as error:
             done.set_exception(error)
 
-    threading.Thread(target=run, name="astroqso-target", daemon=True).start()
+    inbox = _inbox(os.getpid())
+    inbox.put(run)
     # The extra second lets a fit stop by itself before the next one starts.
     if not wait([done], min(seconds + 1, threading.TIMEOUT_MAX)).done:
+        inbox.put(None)
+        _inbox.cache_clear()
         raise _TooLong
     return done.result()
+
+
+@cache
+def _inbox(process: int) -> SimpleQueue[Callable[[], None] | None]:
+    """Return the queue of this process's fitting thread, which None ends.
+
+    One thread serves every target, since a short fit takes a tenth longer in a new one.
+    """
+    inbox: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
+
+    def serve() -> None:
+        while run := inbox.get():
+            run()
+
+    threading.Thread(target=serve, name="astroqso-target", daemon=True).start()
+    return inbox
 
 
 def _fit(

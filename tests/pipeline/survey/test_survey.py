@@ -9,7 +9,7 @@ import pytest
 from astropy.io import fits
 from astropy.table import Table
 
-from astroqso import InputError, fit_job, fit_survey
+from astroqso import InputError, fit_job, fit_survey, read_spectrum
 from astroqso.cli import main
 from astroqso.io.targets import Target
 from astroqso.pipeline.survey import cluster, store, worker
@@ -184,8 +184,22 @@ def test_the_time_limit_leaves_a_stalled_read_behind(sample, run, monkeypatch):
     del sample.rows[1:]
     try:
         assert "time limit" in messages(run(time_limit=0.01))["000"]
+        monkeypatch.undo()
+        assert counts(run()) == (1, 0, 0)
     finally:
         released.set()
+
+
+def test_one_thread_fits_every_target(run, monkeypatch):
+    threads = []
+
+    def read(**keys):
+        threads.append(threading.current_thread())
+        return read_spectrum(**keys)
+
+    monkeypatch.setattr("astroqso.pipeline.job.read_spectrum", read)
+    assert counts(run()) == (4, 0, 0)
+    assert threads == [threads[0]] * 4
 
 
 def test_an_id_is_only_a_name(sample, run, tmp_path):
