@@ -1,14 +1,17 @@
 """Time a survey of simulated Mg II doublets against a bare loop, and weigh its driver.
 
-Usage: python benchmarks/survey.py [--targets N]
+Usage: python benchmarks/survey.py [--targets N] [--rounds N]
 
-Each run is a fresh process, timed from its start to its end.
+Each run is a fresh process, timed from its start to its end. The machine's speed drifts, so the
+runs take turns, and their means are compared.
 """
 
 import argparse
 import json
 import os
 import resource
+import shutil
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -107,6 +110,24 @@ def step(kind, path, number):
     return bare_loop(Path(path)) if kind == "bare" else survey(Path(path), int(number))
 
 
+def one_round(folder, count):
+    """Run the loop, one worker, two workers, and two workers on a tenth of the targets."""
+    for out in ("all-1", "all-2", "tenth-2"):
+        shutil.rmtree(folder / out, ignore_errors=True)  # Else the survey would resume.
+    bare = timed("bare loop", "bare", folder / "all.csv", 0)
+    one = timed("one worker", "survey", folder / "all.csv", 1)
+    two = timed("two workers", "survey", folder / "all.csv", 2)
+    small = timed(f"two workers, {count // 10} targets", "survey", folder / "tenth.csv", 2)
+    first, second = ((folder / f"all-{n}/catalogue.ecsv").read_bytes() for n in (1, 2))
+    if first != second or one["rows"] != bare["rows"] or one["failed"]:
+        sys.exit("The runs did not make the same fits.")
+    return bare, one, two, small
+
+
+def mean(runs):
+    return {key: statistics.mean(run[key] for run in runs) for key in runs[0]}
+
+
 def estimate(count, two, small, folder):
     """Scale to a million targets. Differences between the two sizes leave out the start."""
     more, out = count - count // 10, folder / "all-2"
@@ -147,26 +168,22 @@ def table_bytes(folder):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--targets", type=int, default=5000, metavar="N")
+    parser.add_argument("--rounds", type=int, default=3, metavar="N")
     parser.add_argument("--step", nargs=3, help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.step:
         print(json.dumps(step(*args.step)))
         return
-    if (count := args.targets) < 20:
-        parser.error("--targets must be 20 or more")
+    if (count := args.targets) < 20 or args.rounds < 1:
+        parser.error("--targets must be 20 or more, and --rounds 1 or more")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         if os.environ.pop("PYTHONDONTWRITEBYTECODE", None):
             # An ordinary installation has bytecode. Here the first step writes it.
             os.environ["PYTHONPYCACHEPREFIX"] = str(folder / "bytecode")
         timed("simulating", "simulate", folder, count)
-        bare = timed("bare loop", "bare", folder / "all.csv", 0)
-        one = timed("one worker", "survey", folder / "all.csv", 1)
-        two = timed("two workers", "survey", folder / "all.csv", 2)
-        small = timed(f"two workers, {count // 10} targets", "survey", folder / "tenth.csv", 2)
-        first, second = ((folder / f"all-{n}/catalogue.ecsv").read_bytes() for n in (1, 2))
-        if first != second or one["rows"] != bare["rows"] or one["failed"]:
-            sys.exit("The runs did not make the same fits.")
+        rounds = [one_round(folder, count) for _ in range(args.rounds)]
+        bare, one, two, small = map(mean, zip(*rounds, strict=True))
         print(f"\ntwo workers against one    {one['seconds'] / two['seconds']:.2f}  (aim ≥ 1.7)")
         print(f"one worker against a loop  {one['seconds'] / bare['seconds']:.2f}  (aim ≤ 1.15)")
         print(f"driver memory, ten to one  {two['peak_mb'] / small['peak_mb']:.2f}  (aim ≤ 1.5)")
