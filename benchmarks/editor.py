@@ -16,6 +16,7 @@ from astroqso import Result
 from astroqso.editor.display import SIZE
 from astroqso.editor.session import Session
 from astroqso.editor.window import Window
+from astroqso.models.access import plan_of
 
 TRIALS = 8
 
@@ -43,7 +44,9 @@ def measure(result):
 
     window = timed("open", lambda: Window(Session(result), canvas.figure))
     view = window.view
-    named = view.scene.lines.seen[view.scene.lines.seen["absorber"] < len(view.scene.features)]
+    named = view.inventory.lines.seen[
+        view.inventory.lines.seen["absorber"] < len(view.inventory.features)
+    ]
     press("whole spectrum", "h")
     for line in np.random.default_rng(1).choice(named[named["depth"] > 0.1], TRIALS):
         press("next system", "g")
@@ -52,7 +55,7 @@ def measure(result):
         view.show_range(line["centre"] * 0.998, line["centre"] * 1.002)
         press("zoom", "down")
         panel = view.panels[0]
-        at = view.scene.lines.stated(panel.spectrum, line["centre"])
+        at = view.inventory.lines.stated(panel.spectrum, line["centre"])
         place = panel.ax.get_xaxis_transform().transform((at, 0.72))
         send("point", MouseEvent("motion_notify_event", canvas, *place))
         press("delete", "d", place)
@@ -66,7 +69,7 @@ def measure(result):
 if __name__ == "__main__":
     for folder in sys.argv[1:]:
         result = Result.read(folder)
-        lines = len(result.model._plan.components)
+        lines = len(plan_of(result.model).components)
         print(f"{folder}: {result.n_pixels} pixels, {lines} components and interlopers")
         for name, each in measure(result).items():
             print(f"  {name:<16} median {np.median(each):6.2f}   slowest {max(each):6.2f}")

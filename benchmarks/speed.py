@@ -20,7 +20,7 @@ from problems import fit, load
 from threadpoolctl import threadpool_limits
 
 import astroqso
-from astroqso.engine.arrays import LINE, PIECE
+from astroqso.engine.arrays import LINE, PLACEMENT
 from astroqso.engine.forward import optical_depth
 from astroqso.engine.profiles import DOPPLER
 from astroqso.engine.simd import WIDTH, blocks, spread, total
@@ -129,7 +129,7 @@ def ten_chains(count, x):
 
 def peak():
     size, repeats = 4096, 200
-    piece, line = np.zeros(1, PIECE)[0], np.zeros(1, LINE)[0]
+    piece, line = np.zeros(1, PLACEMENT)[0], np.zeros(1, LINE)[0]
     piece["fine_end"], piece["centre"], piece["b"], piece["tau"] = size, 1.0, 5.0, 1.0
     line["profile"], tau, wavenumber = DOPPLER, blocks(1, size), blocks(size)
     wavenumber.flat[:] = 1 + np.linspace(-5e-5, 5e-5, size * WIDTH)

@@ -17,6 +17,7 @@ from astroqso.analysis.excitation import excitation_table
 from astroqso.analysis.interlopers import interloper_table
 from astroqso.analysis.tables import full_covariance, tables
 from astroqso.models.absorption import AbsorptionModel
+from astroqso.models.access import plan_of, values_of
 from astroqso.models.builder.line_choice import LEFT_OUT
 from astroqso.models.forward import fwhm_at
 from astroqso.models.lsf import TabulatedLSF
@@ -141,7 +142,7 @@ class Fit:
     @property
     def windows(self) -> Table:
         """Each window's ``spectrum``, ``low``, ``high``, ``fwhm``, ``medium`` and ``lsf``."""
-        plan, values, rows = self.model._plan, self.model._values, []
+        plan, values, rows = plan_of(self.model), values_of(self.model), []
         for each in plan.windows:
             instrument = plan.instruments[each.spectrum]
             fwhm = fwhm_at(plan, values, each.spectrum, (each.low + each.high) / 2)
@@ -153,7 +154,7 @@ class Fit:
     @property
     def parameters(self) -> Table:
         """The ``name``, ``value`` and ``error`` of the instruments' and absorbers' parameters."""
-        model, plan = self.model, self.model._plan
+        model, plan = self.model, plan_of(self.model)
         errors = np.sqrt(full_covariance(model).diagonal())
         skipped = {name for i in range(len(plan.windows)) for name in plan.coefficients(i)}
         rows = [

@@ -9,6 +9,7 @@ from astropy.table import Table
 from astroqso.analysis.tables import LN_10, full_covariance
 from astroqso.constants import C_KMS, TAU_SCALE
 from astroqso.models.absorption import AbsorptionModel
+from astroqso.models.access import plan_of, values_of
 from astroqso.models.numbers import KMS
 
 # Offsets in units of b, out to where even the deepest interloper has ended.
@@ -17,7 +18,7 @@ _U = np.linspace(-6, 6, 481)
 
 def interloper_table(model: AbsorptionModel) -> Table:
     """Return each unrelated line's vacuum wavelength, b and equivalent width, all as observed."""
-    plan, values, covariance = model._plan, model._values, full_covariance(model)
+    plan, values, covariance = plan_of(model), values_of(model), full_covariance(model)
     position = {name: index for index, name in enumerate(model.param_names)}
     rows = []
     for index in plan.interlopers:

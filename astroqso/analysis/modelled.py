@@ -13,6 +13,7 @@ from astroqso.constants import C_KMS
 from astroqso.fitting.absorption.posterior.likelihood import windows_of
 from astroqso.models import forward
 from astroqso.models.absorption import AbsorptionModel
+from astroqso.models.access import plan_of, values_of
 from astroqso.models.pixels import Pixels
 
 # The transmission of some pixels, by all that it depends on.
@@ -58,7 +59,7 @@ def modelled(
     differ are computed. It is left with this model's.
     """
     pieces: Pieces = {}
-    plan, values, data = model._plan, model._values, [Pixels.of(each) for each in spectra]
+    plan, values, data = plan_of(model), values_of(model), [Pixels.of(each) for each in spectra]
     windows, found = windows_of(plan, data), []
     for index, (pixels, instrument) in enumerate(zip(data, plan.instruments, strict=True)):
         own = {i: window for i, window in enumerate(windows) if window.spectrum == index}
@@ -84,7 +85,7 @@ def modelled(
 
 def reaching(model: AbsorptionModel, ranges: np.ndarray, fwhm: float) -> list[list[int]]:
     """Return for each range of true wavelength the components that take any light from it."""
-    plan, values = model._plan, model._values
+    plan, values = plan_of(model), values_of(model)
     # The instrument brings in light from beyond the ends.
     spans = np.log(ranges) + np.array([-1, 1]) * _LSF_WIDTHS * fwhm / C_KMS
     lines = {kind: forward.component_lines(plan, values, kind) for kind in set(plan.components)}
@@ -101,7 +102,7 @@ def _transmission(
     model: AbsorptionModel, spectrum: int, wavelength: np.ndarray, known: Pieces, pieces: Pieces
 ) -> np.ndarray:
     """Return the light that passes, and add each piece of it to ``pieces``."""
-    plan, values = model._plan, model._values
+    plan, values = plan_of(model), values_of(model)
     if wavelength.size <= _PIECE:
         return forward.transmission(plan, values, spectrum, wavelength)
     parts = np.split(wavelength, range(_PIECE, wavelength.size, _PIECE))

@@ -13,6 +13,7 @@ from specutils import Spectrum
 from astroqso.errors import InputError
 from astroqso.fitting.products import as_absorption_model
 from astroqso.models.absorption import AbsorptionModel
+from astroqso.models.access import plan_of, spectrum_index, values_of
 from astroqso.models.lsf import TabulatedLSF
 from astroqso.models.numbers import number, positive
 from astroqso.models.pixels import angstroms
@@ -66,13 +67,13 @@ def simulate_spectrum(
     noise = list(accumulate(white.tolist(), lambda last, new: rho * last + new))
     flux = model(wavelength) + error * noise
 
-    instrument = model._plan.instruments[model._spectrum]
+    instrument = plan_of(model).instruments[spectrum_index(model)]
     meta: dict[str, Any] = {"medium": instrument.medium}
     if isinstance(instrument.lsf, TabulatedLSF):
         meta["lsf"] = instrument.lsf
     else:
         shape = 1.0 if instrument.lsf is None else instrument.lsf(wavelength)
-        meta["resolution"] = model._values[f"resolution_{model._spectrum}"] * shape
+        meta["resolution"] = values_of(model)[f"resolution_{spectrum_index(model)}"] * shape
     return Spectrum(
         spectral_axis=wavelength * u.AA,
         flux=flux * instrument.unit,

@@ -16,6 +16,7 @@ from astroqso.fitting.absorption.posterior.intervals import SIGMAS, UNSEEN
 from astroqso.fitting.covariance import full_covariance
 from astroqso.fitting.products import as_absorption_model
 from astroqso.models.absorption import AbsorptionModel
+from astroqso.models.access import plan_of, values_of
 from astroqso.models.forward import fwhm_at, line_records, widths_and_depths
 from astroqso.models.numbers import KMS
 
@@ -66,7 +67,7 @@ def tables(model: AbsorptionModel, intervals: Any = ()) -> tuple[Table, Table]:
     ``intervals`` are the fitter's. Without them, the totals' follow from their errors.
     """
     model = as_absorption_model(model)
-    plan, covariance = model._plan, full_covariance(model)
+    plan, covariance = plan_of(model), full_covariance(model)
     entries = _Rows(model, covariance).all()
     types = {"absorber": int, "component": int, "ion": str}
     measured = ["z", "b", "log_n"]
@@ -167,8 +168,8 @@ class _Rows:
     """The rows of one model's table."""
 
     def __init__(self, model: AbsorptionModel, covariance: np.ndarray) -> None:
-        self.model, self.plan, self.covariance = model, model._plan, covariance
-        self.values = model._values
+        self.model, self.plan, self.covariance = model, plan_of(model), covariance
+        self.values = values_of(model)
         self.rows = self.plan.rows(self.values)
         self.zeros = velocity_zeros(model)
         self.position = {name: i for i, name in enumerate(model.param_names)}
@@ -203,8 +204,11 @@ class _Rows:
         }
         return min(fwhm_at(plan, self.values, *where) for where in seen or [(0, centres[0])])
 
-    def _error(self, slopes: dict[str, float]) -> float:
-        places, vector = [self.position[name] for name in slopes], np.array(list(slopes.values()))
+    def _error(self, gradient: dict[str, float]) -> float:
+        places, vector = (
+            [self.position[name] for name in gradient],
+            np.array(list(gradient.values())),
+        )
         return float(
             np.sqrt(np.maximum(vector @ self.covariance[np.ix_(places, places)] @ vector, 0))
         )
@@ -220,10 +224,10 @@ class _Rows:
             cells[key], cells[f"{key}_err"] = self.values[name], self.errors[self.position[name]]
         scale, thermal = absorber.width_terms(ion)
         b = math.sqrt(scale * cells["b"] ** 2 + thermal * cells.get("temperature", 0.0))
-        slopes = {names["b"]: scale * cells["b"] / b}
+        gradient = {names["b"]: scale * cells["b"] / b}
         if thermal:
-            slopes[names["temperature"]] = thermal / (2 * b)
-        cells["b"], cells["b_err"] = b, self._error(slopes)
+            gradient[names["temperature"]] = thermal / (2 * b)
+        cells["b"], cells["b_err"] = b, self._error(gradient)
 
         column = self.position[names["log_n"]]
         thin, depth = self._depths(member, ion)

@@ -13,6 +13,7 @@ from astroqso.constants import C_KMS
 from astroqso.engine.arrays import LOG_N, Z
 from astroqso.errors import InputError
 from astroqso.models.absorption import AbsorptionModel
+from astroqso.models.access import plan_of, values_of
 from astroqso.models.numbers import KMS, number
 
 # In a model's meta: the redshifts that the user chose as zeros of velocity.
@@ -30,8 +31,8 @@ def velocity(z: Any, zero: Any) -> Any:
 
 def velocity_zeros(model: AbsorptionModel) -> list[float]:
     """Return each named absorber's zero: the user's, or the z of its largest column of any ion."""
-    plan = model._plan
-    rows = plan.rows(model._values)
+    plan = plan_of(model)
+    rows = plan.rows(values_of(model))
     owners = np.array([component.absorber for component in plan.components], dtype=int)
     zeros = []
     for index, absorber in enumerate(plan.named):

@@ -22,6 +22,7 @@ from astroqso.fitting.absorption.posterior.intervals import INTERVALS
 from astroqso.fitting.settings import Settings
 from astroqso.io.results.report import EDITED, counted
 from astroqso.models.absorption import AbsorptionModel
+from astroqso.models.access import plan_of, values_of
 from astroqso.models.forward import check_rows
 from astroqso.models.numbers import positive, whole
 from astroqso.models.pixels import Pixels, angstroms
@@ -86,8 +87,8 @@ class Change:
     def done(self) -> Result:
         """Return the result of the draft, which is still to be refitted."""
         model, renamed = self.draft.build()
-        check_rows(model._plan, model._plan.rows(model._values))
-        lines = Lines(model, model._plan.windows)
+        check_rows(plan_of(model), plan_of(model).rows(values_of(model)))
+        lines = Lines(model, plan_of(model).windows)
         present = [i for i, cloud in enumerate(self.draft.clouds) if cloud in self._clouds]
         changed = merged([*self._ranges, *lines.ranges(present, TELLING).tolist()])
         model.meta[CHANGED] = changed.tolist()
@@ -101,7 +102,7 @@ class Change:
             renewal = Renewal(self._part(model, present), present, set(present), concerned)
             origins = [cloud.origin for cloud in self.draft.clouds]
             info.tables = carried(info.tables, self.result.model, model, origins, renewal)
-            info.param_names = list(model._plan.places)
+            info.param_names = list(plan_of(model).places)
             return renewed(self.result, model, info, self.data)
         # The errors of all else stay in `fit_info`, until a refit puts them on the model again.
         stale = {f"{name}_{c.origin}" for c in self._clouds for name in c.parameters}
@@ -206,7 +207,7 @@ def renewed(
     info.n_pixels = sum(int(each.uses.sum()) for each in spectra)
     info.n_bad_pixels = sum(
         int((~(data[w.spectrum].good | spectra[w.spectrum].excluded))[part].sum())
-        for w in model._plan.windows
+        for w in plan_of(model).windows
         for part in [data[w.spectrum].between(w.low, w.high)]
     )
     info.x = np.array([getattr(model, name).value for name in info.param_names])

@@ -10,6 +10,7 @@ from astroqso.errors import InputError
 from astroqso.fitting.absorption.posterior.intervals import UNSEEN
 from astroqso.fitting.absorption.posterior.likelihood import windows_of
 from astroqso.models.absorption import AbsorptionModel
+from astroqso.models.access import plan_of, rebuilt
 from astroqso.models.parameters import Number, copy_of, parameter
 from astroqso.models.pixels import Pixels
 from astroqso.models.plan import Absorber, Component, Plan, Window
@@ -43,7 +44,7 @@ class Draft:
     """The parts of a model. They share its parameters, so replace those and never change them."""
 
     def __init__(self, model: AbsorptionModel, data: list[Pixels]) -> None:
-        self.source, plan = model, model._plan
+        self.source, plan = model, plan_of(model)
         own = {name: getattr(model, name) for name in model.param_names}
         if model.ineqcons or any(e.tied and type(e.tied) is not Tie for e in own.values()):
             raise InputError(
@@ -118,7 +119,7 @@ class Draft:
         )
         absorbers = list(self.absorbers)
         if any(cloud.absorber is None for cloud in self.clouds):
-            known = [each for each in self.source._plan.absorbers if each.unrelated]
+            known = [each for each in plan_of(self.source).absorbers if each.unrelated]
             absorbers.append(replace([*known, interloper_gas()][0], ranges=None, spans=()))
         parameters: dict[str, Number] = {}
         renamed: dict[str, str] = {}
@@ -139,7 +140,7 @@ class Draft:
                 each.tied = replace(each.tied, name=renamed[each.tied.name])
         windows = tuple(each.window for each in self.stretches)
         plan = Plan(tuple(absorbers), components, tuple(self.instruments), windows)
-        model = self.source._rebuilt(plan, parameters)
+        model = rebuilt(self.source, plan, parameters)
         unseen = self.meta.get(UNSEEN, {})
         model.meta = self.meta | {UNSEEN: {renamed[n]: unseen[n] for n in unseen if n in renamed}}
         return model, renamed

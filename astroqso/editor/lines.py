@@ -14,6 +14,7 @@ from astroqso.engine.arrays import Z
 from astroqso.engine.profiles import LYMAN_LIMIT
 from astroqso.models import forward
 from astroqso.models.absorption import AbsorptionModel
+from astroqso.models.access import plan_of, values_of
 from astroqso.models.plan import Component, Range, Window
 
 # No spectrum shows a line of less optical depth.
@@ -38,7 +39,7 @@ class Lines:
     """
 
     def __init__(self, model: AbsorptionModel, windows: Iterable[Window]) -> None:
-        self.plan, self.values = plan, values = model._plan, model._values
+        self.plan, self.values = plan, values = plan_of(model), values_of(model)
         self.windows = list(windows)
         ends = [self.true(w.spectrum, [w.low, w.high]) for w in self.windows]
         self.spans = np.reshape(ends, (-1, 2))

@@ -13,7 +13,7 @@ from astroqso.analysis.modelled import Modelled
 from astroqso.analysis.velocity import velocity
 from astroqso.atomic import find_lines
 from astroqso.constants import C_KMS
-from astroqso.editor.scene import Scene
+from astroqso.editor.inventory import Inventory
 from astroqso.engine.arrays import Z
 from astroqso.plotting.spectrum import STRONG
 
@@ -36,10 +36,16 @@ class Name(NamedTuple):
 
 
 def likely_names(
-    spectra: Sequence[Modelled], scene: Scene | None, spectrum: int, wavelength: float, true: float
+    spectra: Sequence[Modelled],
+    inventory: Inventory | None,
+    spectrum: int,
+    wavelength: float,
+    true: float,
 ) -> list[Name]:
     """Return the names for a line at one spectrum's stated ``wavelength``, or the ``true`` one."""
-    own = [] if scene is None else [each for features in scene.features for each in features]
+    own = (
+        [] if inventory is None else [each for features in inventory.features for each in features]
+    )
     pool = {each.name: each for each in (*features_of(find_lines(STRONG)), *own)}
     highest = (1 + (spectra[spectrum].pixels.meta.get("z_quasar") or math.inf)) * (1 + _INFALL) - 1
     pixels = spectra[spectrum].pixels.wavelength
@@ -50,7 +56,7 @@ def likely_names(
         z = true / feature.wavelength - 1
         if not -_INFALL < z < highest:
             continue
-        score, reasons = _known(scene, feature, z)
+        score, reasons = _known(inventory, feature, z)
         partners = [e for e in pool.values() if e.ion == feature.ion and e is not feature]
         for other in sorted(partners, key=lambda each: -each.f)[: 3 * (profile is not None)]:
             ratio = other.wavelength / feature.wavelength
@@ -65,16 +71,18 @@ def likely_names(
     return sorted(found, key=lambda name: -name.score)
 
 
-def _known(scene: Scene | None, feature: Feature, z: float) -> tuple[float, list[str]]:
+def _known(inventory: Inventory | None, feature: Feature, z: float) -> tuple[float, list[str]]:
     """Return what the absorbers that are already fitted say for a name."""
-    if scene is None:
+    if inventory is None:
         return 0.0, []
-    for absorber, gas in enumerate(scene.plan.named):
-        if feature in scene.features[absorber] and gas.z and gas.z[0] <= z <= gas.z[1]:
-            return (0.5, []) if absorber in scene.forests else (2.0, [f"in absorber {absorber}"])
-    for other, own in scene.members.items():
-        apart = np.abs(velocity(scene.lines.rows[own, Z], z)).min(initial=math.inf)
-        if apart < _KNOWN_KMS and other not in (None, *scene.forests):
+    for absorber, gas in enumerate(inventory.plan.named):
+        if feature in inventory.features[absorber] and gas.z and gas.z[0] <= z <= gas.z[1]:
+            return (
+                (0.5, []) if absorber in inventory.forests else (2.0, [f"in absorber {absorber}"])
+            )
+    for other, own in inventory.members.items():
+        apart = np.abs(velocity(inventory.lines.rows[own, Z], z)).min(initial=math.inf)
+        if apart < _KNOWN_KMS and other not in (None, *inventory.forests):
             return 1.0, [f"at the z of absorber {other}"]
     return 0.0, []
 

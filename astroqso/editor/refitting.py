@@ -33,6 +33,7 @@ from astroqso.fitting.absorption.posterior.intervals import UNSEEN
 from astroqso.fitting.covariance import attach_covariance
 from astroqso.fitting.fitter import CMAESFitter
 from astroqso.models.absorption import AbsorptionModel
+from astroqso.models.access import plan_of
 from astroqso.models.forward import transmission
 from astroqso.models.lsf import Curve
 from astroqso.models.orders import ORDERS
@@ -82,7 +83,7 @@ def refit(result: Result) -> Result:
             fitted = fitter(part, result.spectra)
         for name, own in names.items():
             getattr(whole, name).value = getattr(fitted, own).value
-        if part._plan.windows == whole._plan.windows:
+        if plan_of(part).windows == plan_of(whole).windows:
             info.noise, notes = fitter.fit_info.noise, fitter.fit_info.warnings
         notes = [*notes, *[APPROXIMATE] * (not is_closed or "tables" in info)]
         # Each entry holds the value that it is true of, so those that are outdated do no harm.
@@ -98,7 +99,7 @@ def refit(result: Result) -> Result:
             origins = range(len(change.draft.clouds))
             info.tables = carried(info.tables, result.model, whole, origins, renewal)
         else:
-            kept = {name for i in rim for name in whole._plan.slots(i)} & {*info.param_names}
+            kept = {name for i in rim for name in plan_of(whole).slots(i)} & {*info.param_names}
             renew = {own: name for name, own in names.items() if name not in kept}
             _merge_errors(info, fitter.fit_info, renew, whole)
     if "tables" not in info:
@@ -278,14 +279,14 @@ def _merge_findings(
     info: Any, new: Any, part: AbsorptionModel, whole: AbsorptionModel, free: set[int]
 ) -> None:
     """Take the refit's intervals, and its poor regions and spikes in the pixels that it saw."""
-    owners = [component.absorber for component in whole._plan.components]
+    owners = [component.absorber for component in plan_of(whole).components]
     moved = {owners[index] for index in free}
     partly = {owner for index, owner in enumerate(owners) if index not in free}
     fresh = new.intervals[np.isin(new.intervals["absorber"], list(moved - partly))]
     info.intervals = np.concatenate([without_intervals(info, moved), fresh])
     for name, ends in (("poor_regions", ("low", "high")), ("rejected", ("wavelength",) * 2)):
         old, seen = info[name], np.zeros(len(info[name]), dtype=bool)
-        for window in part._plan.windows:
+        for window in plan_of(part).windows:
             inside = (window.low <= old[ends[0]]) & (old[ends[1]] <= window.high)
             seen |= inside & (old["spectrum"] == window.spectrum)
         both = np.concatenate([old[~seen], new[name].astype(old.dtype)])

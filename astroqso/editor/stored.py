@@ -21,6 +21,7 @@ from astroqso.constants import C_KMS
 from astroqso.engine.arrays import Z
 from astroqso.fitting.absorption.posterior.intervals import SIGMAS
 from astroqso.models.absorption import AbsorptionModel
+from astroqso.models.access import plan_of, values_of
 
 Row = dict[str, Any]
 _TOTAL = ("n_components", "log_n", "log_n_err", "log_n_limit", "flags", "log_n_low", "log_n_high")
@@ -56,7 +57,7 @@ def carried(
     renewal: Renewal,
 ) -> dict[str, Table]:
     """Return the tables of a model whose components were at ``origins`` in the one before."""
-    moved = np.full(len(before._plan.components), -1)
+    moved = np.full(len(plan_of(before).components), -1)
     for place, origin in enumerate(origins):
         if origin is not None:
             moved[origin] = place
@@ -67,7 +68,7 @@ def carried(
         (own, places[_places(own, part)]),
         renewal,
     )
-    owners = np.array([each.absorber for each in model._plan.components], dtype=int)
+    owners = np.array([each.absorber for each in plan_of(model).components], dtype=int)
     components["absorber"] = owners[where]
     components["component"] = [(owners[:place] == owners[place]).sum() for place in where]
     components["component"] = components["component"].astype(int)
@@ -86,15 +87,15 @@ def carried(
 
 def _places(table: Table, model: AbsorptionModel) -> np.ndarray:
     """Return the place in a model of each row's component."""
-    owners = np.array([each.absorber for each in model._plan.components], dtype=int)
+    owners = np.array([each.absorber for each in plan_of(model).components], dtype=int)
     order = np.argsort(owners, kind="stable")
     return order[owners[order].searchsorted(table["absorber"]) + np.asarray(table["component"])]
 
 
 def _interlopers(model: AbsorptionModel) -> np.ndarray:
     """Return the place in a model of each row of its interlopers."""
-    places = np.array(model._plan.interlopers, dtype=int)
-    return places[np.argsort(model._plan.rows(model._values)[places, Z], kind="stable")]
+    places = np.array(plan_of(model).interlopers, dtype=int)
+    return places[np.argsort(plan_of(model).rows(values_of(model))[places, Z], kind="stable")]
 
 
 def _merged(
@@ -141,7 +142,7 @@ def _totals(
 ) -> list[Row]:
     """Return each absorber's totals, with the system that it belongs to."""
     rows = {(row["absorber"], row["ion"]): dict(row) for row in old["totals"]}
-    plan = model._plan
+    plan = plan_of(model)
     for index in sorted(renewal.absorbers):
         members = {i for i, each in enumerate(plan.components) if each.absorber == index}
         for ion in plan.absorbers[index].ions:

@@ -18,7 +18,7 @@ from matplotlib.transforms import offset_copy
 from astroqso.analysis.modelled import Modelled
 from astroqso.analysis.velocity import velocity
 from astroqso.constants import C_KMS
-from astroqso.editor.scene import Scene
+from astroqso.editor.inventory import Inventory
 from astroqso.engine.arrays import Z
 from astroqso.models.forward import transmission
 from astroqso.plotting import canvas
@@ -66,7 +66,7 @@ class View:
 
     def __init__(self, figure: Figure, spectra: list[Modelled], keys: list[list[str]]) -> None:
         self.figure, self.spectra = figure, spectra
-        self.scene: Scene | None = None
+        self.inventory: Inventory | None = None
         self.whole = (
             float(min(each.pixels.wavelength[0] for each in spectra)),
             float(max(each.pixels.wavelength[-1] for each in spectra)),
@@ -102,10 +102,10 @@ class View:
 
     def show_stack(self, z: float, page: int = 0) -> bool:
         """Show the transitions at a redshift. Return whether the data cover any."""
-        if self.scene is None or not self._stacked(z):
+        if self.inventory is None or not self._stacked(z):
             return False
         if z != self.z:
-            near, lines = self.scene.near(z), self.scene.lines
+            near, lines = self.inventory.near(z), self.inventory.lines
             own = lines.seen[np.isin(lines.seen["component"], near)]
             places = velocity(lines.rows[own["component"], Z], z)
             # A damped line or a Lyman break must not squeeze the metals beside it.
@@ -128,9 +128,11 @@ class View:
     def _stacked(self, z: float) -> list[tuple[int, float | None, str]]:
         """Return the spectrum, the centre and the name of each panel of a stack, on all pages."""
         found: list[tuple[int, float | None, str]] = []
-        if self.scene is not None:
-            for feature, each in itertools.product(self.scene.transitions(z), self.spectra):
-                centre = float(self.scene.lines.stated(each.index, feature.wavelength * (1 + z)))
+        if self.inventory is not None:
+            for feature, each in itertools.product(self.inventory.transitions(z), self.spectra):
+                centre = float(
+                    self.inventory.lines.stated(each.index, feature.wavelength * (1 + z))
+                )
                 if each.pixels.wavelength[0] < centre < each.pixels.wavelength[-1]:
                     found.append((each.index, centre, feature.name))
         return found
@@ -194,7 +196,7 @@ class View:
         ax, spectrum = panel.ax, self.spectra[panel.spectrum]
         bottom, top = flux_limits(spectrum, low, high)
         ax.set_xlim(self.limits)
-        ax.set_ylim(bottom, bottom + (top - bottom) / (_FLUX_TOP if self.scene else 0.9))
+        ax.set_ylim(bottom, bottom + (top - bottom) / (_FLUX_TOP if self.inventory else 0.9))
         ticks = MaxNLocator(3, steps=[1, 2, 5, 10]).tick_values(0, top)
         ax.set_yticks([tick for tick in ticks if tick <= top])
         drawn = draw_flux(ax, spectrum, low, high, panel.x)
@@ -202,8 +204,10 @@ class View:
         if any(name):
             drawn.append(canvas.name_panel(ax, ", ".join(filter(None, name))))
         panel.lines = panel.places = ()
-        if self.scene is not None:
-            drawn += _residuals(panel, self.scene, low, high) + _ticks(panel, self.scene, low, high)
+        if self.inventory is not None:
+            drawn += _residuals(panel, self.inventory, low, high) + _ticks(
+                panel, self.inventory, low, high
+            )
         return drawn
 
     def panel_of(self, ax: Axes | None) -> Panel | None:
@@ -212,13 +216,15 @@ class View:
 
     def line_at(self, panel: Panel, x: float, height: float) -> Any:
         """Return the line that the pointer means, at a ``height`` in pixels of the screen."""
-        if self.scene is None or not len(panel.lines):
+        if self.inventory is None or not len(panel.lines):
             return None
         apart, box = np.abs(panel.places - x), panel.ax.bbox
         half = panel.lines["half"] * (1.0 if panel.centre else x / C_KMS)
         near = apart < np.maximum(_REACH * np.ptp(self.limits) / box.width, half)
         # Where an interloper lies on a named line, the row of the tick decides.
-        rows = np.where(panel.lines["absorber"] < len(self.scene.features), _TICKS, _INTERLOPERS)
+        rows = np.where(
+            panel.lines["absorber"] < len(self.inventory.features), _TICKS, _INTERLOPERS
+        )
         off = np.abs(box.y0 + rows * box.height - height)
         if near.any() and off[near].min() < _REACH:
             near &= off == off[near].min()
@@ -229,32 +235,40 @@ class View:
         for artist in self._marks:
             artist.remove()
         self._marks = []
-        if component is not None and self.scene is not None:
+        if component is not None and self.inventory is not None:
             for panel in self.panels:
-                self._marks += _single(panel, self.scene, component)
+                self._marks += _single(panel, self.inventory, component)
         if edge is not None and edge[0] in self.panels:
             self._marks.append(edge[0].ax.axvline(edge[0].x(edge[1]), color=canvas.DARK, ls="--"))
 
 
-def _single(panel: Panel, scene: Scene, component: int) -> list[Artist]:
+def _single(panel: Panel, inventory: Inventory, component: int) -> list[Artist]:
     """Mark one component's lines in a panel, and draw what it alone would absorb."""
-    places, own = panel.places[panel.lines["component"] == component], scene.spectra[panel.spectrum]
+    places, own = (
+        panel.places[panel.lines["component"] == component],
+        inventory.spectra[panel.spectrum],
+    )
     drawn: list[Artist] = [panel.ax.axvline(x, color=canvas.BLUE, lw=3, alpha=0.2) for x in places]
     if drawn:
         part = own.pixels.between(*panel.wavelength(np.array(panel.ax.get_xlim())))
-        near = own.pixels.within(scene.lines.stated(own.index, scene.lines.ranges([component])))[
-            part
-        ]
+        near = own.pixels.within(
+            inventory.lines.stated(own.index, inventory.lines.ranges([component]))
+        )[part]
         wavelength = own.pixels.wavelength[part]
-        where = scene.plan, scene.lines.values, own.index, np.where(near, wavelength, np.nan)
+        where = (
+            inventory.plan,
+            inventory.lines.values,
+            own.index,
+            np.where(near, wavelength, np.nan),
+        )
         flux = own.continuum[part] * transmission(*where, [component])
         drawn += panel.ax.plot(*thinned(panel.x(wavelength), flux), color=canvas.BLUE, lw=1.2)
     return drawn
 
 
-def _residuals(panel: Panel, scene: Scene, low: float, high: float) -> list[Artist]:
+def _residuals(panel: Panel, inventory: Inventory, low: float, high: float) -> list[Artist]:
     """Draw the residuals on a band of ±2 σ, and shade the poor regions."""
-    ax, own, info = panel.ax, scene.spectra[panel.spectrum], scene.result.fit_info
+    ax, own, info = panel.ax, inventory.spectra[panel.spectrum], inventory.result.fit_info
     part, shares = own.pixels.between(low, high), ax.get_xaxis_transform()
     error = np.where(own.uses[part], own.pixels.error[part], np.nan)
     pulls = (own.pixels.flux[part] - own.model[part]) / error / info["noise"]["scale"][own.index]
@@ -273,13 +287,15 @@ def _residuals(panel: Panel, scene: Scene, low: float, high: float) -> list[Arti
     ]
 
 
-def _ticks(panel: Panel, scene: Scene, low: float, high: float) -> list[Artist]:
+def _ticks(panel: Panel, inventory: Inventory, low: float, high: float) -> list[Artist]:
     """Mark each line in view, and name and number them as far as there is room."""
-    ax, seen = panel.ax, scene.lines.seen
-    lines = seen[slice(*seen["centre"].searchsorted(scene.lines.true(panel.spectrum, [low, high])))]
-    places = panel.x(scene.lines.stated(panel.spectrum, lines["centre"]))
+    ax, seen = panel.ax, inventory.lines.seen
+    lines = seen[
+        slice(*seen["centre"].searchsorted(inventory.lines.true(panel.spectrum, [low, high])))
+    ]
+    places = panel.x(inventory.lines.stated(panel.spectrum, lines["centre"]))
     panel.lines, panel.places = lines, places
-    unnamed, forest = lines["absorber"] >= len(scene.features), list(scene.forests)
+    unnamed, forest = lines["absorber"] >= len(inventory.features), list(inventory.forests)
     kinds = np.select(
         [unnamed, np.isin(lines["absorber"], forest)], ["interloper", "forest"], "named"
     )
@@ -299,8 +315,8 @@ def _ticks(panel: Panel, scene: Scene, low: float, high: float) -> list[Artist]:
     order = np.lexsort((-lines["depth"], kinds == "forest"))
     groups: dict[tuple[int, str], dict[int, float]] = defaultdict(dict)
     for index in order[~unnamed[order]][: 3 * _MOST_NUMBERED]:
-        if feature := scene.feature(lines[index]):
-            number = scene.numbers[lines["component"][index]]
+        if feature := inventory.feature(lines[index]):
+            number = inventory.numbers[lines["component"][index]]
             groups[lines["absorber"][index], feature.name].setdefault(number, places[index])
     taken: list[tuple[float, int]] = []
     for (absorber, name), own in groups.items():

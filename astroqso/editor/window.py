@@ -18,8 +18,8 @@ from astroqso.atomic import find_lines
 from astroqso.constants import C_KMS
 from astroqso.editor import display
 from astroqso.editor.change import CHANGED
+from astroqso.editor.inventory import Inventory
 from astroqso.editor.names import Name, likely_names
-from astroqso.editor.scene import Scene
 from astroqso.editor.session import Session
 from astroqso.editor.starts import one_transition
 from astroqso.editor.view import Panel, View
@@ -27,6 +27,7 @@ from astroqso.engine.arrays import Z
 from astroqso.errors import InputError
 from astroqso.io.job import Job
 from astroqso.io.results.report import counted, printable
+from astroqso.models.access import plan_of
 from astroqso.models.pixels import Pixels
 from astroqso.models.plan import Instrument
 from astroqso.pipeline.result import Result
@@ -192,35 +193,35 @@ class Window:
         return place[0], float(place[0].wavelength(place[1]))
 
     def _true(self, panel: Panel, wavelength: float) -> float:
-        if self.view.scene is not None:
-            return float(self.view.scene.lines.true(panel.spectrum, wavelength))
+        if self.view.inventory is not None:
+            return float(self.view.inventory.lines.true(panel.spectrum, wavelength))
         keys = (self.session.job or {})["spectra"][panel.spectrum]
         medium = self._bare[panel.spectrum].pixels.meta.get("medium") or "vacuum"
         instrument = Instrument(medium=medium, heliocentric=keys.get("heliocentric", 0.0))
         return float(instrument.true_wavelength(wavelength, keys.get("shift", 0.0)))
 
-    def _line(self) -> tuple[Scene, Any, dict[str, int]]:
+    def _line(self) -> tuple[Inventory, Any, dict[str, int]]:
         """Return the line that is pointed at, and the arguments that name its component."""
-        place, scene = self._place(), self.view.scene
+        place, inventory = self._place(), self.view.inventory
         if (
-            scene is None
+            inventory is None
             or place is None
             or (line := self.view.line_at(*place, self._pointer[1])) is None
         ):
             raise InputError("Point at a line's tick, and press the key again.")
-        number, absorber = scene.numbers[line["component"]], int(line["absorber"])
-        if scene.feature(line) is None:
-            return scene, line, {"interloper": number}
-        return scene, line, {"absorber": absorber, "component": number}
+        number, absorber = inventory.numbers[line["component"]], int(line["absorber"])
+        if inventory.feature(line) is None:
+            return inventory, line, {"interloper": number}
+        return inventory, line, {"absorber": absorber, "component": number}
 
     def _point(self, anew: bool = False) -> None:
         """Tell of the line under the pointer. Nothing is drawn while it stays the same."""
-        place, scene = self._place(), self.view.scene
+        place, inventory = self._place(), self.view.inventory
         line = None if place is None else self.view.line_at(*place, self._pointer[1])
         pointed = None if line is None else (line["component"], line["line"])
         if anew or pointed != self._pointed:
             self._pointed = pointed
-            self.view.facts.set_text(scene.describe(line) if scene and pointed else "")
+            self.view.facts.set_text(inventory.describe(line) if inventory and pointed else "")
             self.view.mark(pointed and pointed[0], self._edge and self._edge[1:])
             self.figure.canvas.draw_idle()
 
@@ -240,8 +241,8 @@ class Window:
     def _renew(self) -> None:
         """Show the session's result as it now stands."""
         view, result = self.view, self.result
-        view.scene = None if result is None else Scene(result)
-        view.spectra = self._bare if view.scene is None else view.scene.spectra
+        view.inventory = None if result is None else Inventory(result)
+        view.spectra = self._bare if view.inventory is None else view.inventory.spectra
         if result is not None and CHANGED not in result.model.meta:
             self._settled = f"The last fit had {result.chi2:.1f} on {result.n_pixels} pixels."
         self._retitle()
@@ -251,7 +252,7 @@ class Window:
         parts = ["not fitted"]
         if (result := self.result) is not None:
             parts = [counted(result.n_components, "component")]
-            parts.append(counted(len(result.model._plan.interlopers), "interloper"))
+            parts.append(counted(len(plan_of(result.model).interlopers), "interloper"))
             parts.append(f"χ² = {result.chi2:.1f} on {result.n_pixels} pixels")
             parts += ["not refitted"] * (CHANGED in result.model.meta)
             parts += ["unsaved"] * self.session.unsaved
@@ -260,10 +261,14 @@ class Window:
     # Moving
 
     def _first_view(self) -> None:
-        if (scene := self.view.scene) is None:
+        if (inventory := self.view.inventory) is None:
             self._say("Zoom in on a line, point at it, and press a to name it and start a fit.")
-        elif len(scene.systems) != 1 or scene.forests or not self.view.show_stack(scene.systems[0]):
-            self.view.show_range(scene.lines.spans.min(), scene.lines.spans.max())
+        elif (
+            len(inventory.systems) != 1
+            or inventory.forests
+            or not self.view.show_stack(inventory.systems[0])
+        ):
+            self.view.show_range(inventory.lines.spans.min(), inventory.lines.spans.max())
 
     def _zoom(self, factor: float) -> None:
         (low, high), place = self.view.limits, self._place()
@@ -280,30 +285,34 @@ class Window:
         self.view.page += 1
         self.view.draw()
 
-    def _scene(self) -> Scene:
-        if self.view.scene is None:
+    def _inventory(self) -> Inventory:
+        if self.view.inventory is None:
             raise InputError("Nothing is fitted yet. Point at a line, and press a.")
-        return self.view.scene
+        return self.view.inventory
 
     def _switch(self) -> None:
         """Go from a panel of the stack to the spectrum, or from a line to its stack."""
-        view, scene = self.view, self._scene()
+        view, inventory = self.view, self._inventory()
         if view.z is not None:
             panel = (self._place() or view.panels)[0]
             view.show_range(*panel.wavelength(3 * np.array(view.limits)))
             return
         lines = view.panels[0].lines if self._place() is None else self._wavelength()[0].lines
-        lines = lines[lines["absorber"] < len(scene.features)]
+        lines = lines[lines["absorber"] < len(inventory.features)]
         at = np.mean(view.limits) if self._place() is None else self._wavelength()[1]
         if not len(lines):
             raise InputError("No named line is in view. Press g for the next system.")
         line = lines[np.abs(lines["centre"] - at).argmin()]
-        in_forest = line["absorber"] in scene.forests
-        z = scene.lines.rows[line["component"], Z] if in_forest else scene.zeros[line["absorber"]]
+        in_forest = line["absorber"] in inventory.forests
+        z = (
+            inventory.lines.rows[line["component"], Z]
+            if in_forest
+            else inventory.zeros[line["absorber"]]
+        )
         view.show_stack(float(z))
 
     def _step_system(self, step: int) -> None:
-        systems, z = self._scene().systems, self.view.z
+        systems, z = self._inventory().systems, self.view.z
         if z is None or not systems:
             index = max(self._system, -(step > 0)) + step
         else:
@@ -317,22 +326,24 @@ class Window:
         if index < 0:
             raise InputError("No system has a line in the data.")
         self._system = index
-        ions = dict.fromkeys(each.ion for each in self._scene().transitions(systems[index]))
+        ions = dict.fromkeys(each.ion for each in self._inventory().transitions(systems[index]))
         self._say(f"System {index} ({len(systems)} in all): {', '.join(ions)}")
 
     def _step_doubt(self, step: int) -> None:
-        scene = self._scene()
-        if not scene.doubts:
+        inventory = self._inventory()
+        if not inventory.doubts:
             self._say("Nothing is in doubt.")
             return
-        self._doubt = (max(self._doubt, -(step > 0)) + step) % len(scene.doubts)
-        text, low, high = scene.doubts[self._doubt]
-        margin = max(high - low, low * max(_AROUND_KMS, 15 * scene.lines.fwhm_near(low)) / C_KMS)
-        spectrum = scene.lines.windows[
-            np.abs(scene.lines.spans - low).min(axis=1).argmin()
+        self._doubt = (max(self._doubt, -(step > 0)) + step) % len(inventory.doubts)
+        text, low, high = inventory.doubts[self._doubt]
+        margin = max(
+            high - low, low * max(_AROUND_KMS, 15 * inventory.lines.fwhm_near(low)) / C_KMS
+        )
+        spectrum = inventory.lines.windows[
+            np.abs(inventory.lines.spans - low).min(axis=1).argmin()
         ].spectrum
-        self.view.show_range(*scene.lines.stated(spectrum, [low - margin, high + margin]))
-        self._say(f"Doubt {self._doubt + 1} of {len(scene.doubts)}, in the middle: {text}.")
+        self.view.show_range(*inventory.lines.stated(spectrum, [low - margin, high + margin]))
+        self._say(f"Doubt {self._doubt + 1} of {len(inventory.doubts)}, in the middle: {text}.")
 
     # Editing
 
@@ -365,16 +376,16 @@ class Window:
         self._edit(f"Added an interloper at {true:.2f} Å.", "add_interloper", wavelength=true)
 
     def _delete(self) -> None:
-        scene, line, which = self._line()
+        inventory, line, which = self._line()
         action = "delete_interloper" if "interloper" in which else "delete_component"
-        self._edit(f"Deleted {scene.title(line)}.", action, **which)
+        self._edit(f"Deleted {inventory.title(line)}.", action, **which)
 
     def _toggle(self, key: str) -> None:
-        scene, line, which = self._line()
-        if (feature := scene.feature(line)) is None:
+        inventory, line, which = self._line()
+        if (feature := inventory.feature(line)) is None:
             raise InputError("An interloper cannot be fixed. Name it first, with n.")
-        own = scene.clouds[line["component"]].parameters
-        column = scene.plan.absorbers[line["absorber"]].column(feature.ion)
+        own = inventory.clouds[line["component"]].parameters
+        column = inventory.plan.absorbers[line["absorber"]].column(feature.ion)
         names = {"f": list(own), "c": [column]}.get(key, [key])
         is_held = all(own[name].fixed or own[name].tied for name in names)
         said = f"{'Freed' if is_held else 'Fixed'} {'all' if key == 'f' else names[0]}."
@@ -384,19 +395,19 @@ class Window:
         if self.result is None:
             self._add()
             return
-        scene, line, which = self._line()
+        inventory, line, which = self._line()
         if "interloper" not in which:
-            self._edit(f"Took the name from {scene.title(line)}.", "unname_component", **which)
+            self._edit(f"Took the name from {inventory.title(line)}.", "unname_component", **which)
             return
 
         def choose(name: str, z: float) -> None:
             self._edit(f"Named it {name}, at z = {z:.6f}.", "name_interloper", **which, line=name)
 
         panel = self._wavelength()[0]
-        self._offer(panel, float(scene.lines.stated(panel.spectrum, line["centre"])), choose)
+        self._offer(panel, float(inventory.lines.stated(panel.spectrum, line["centre"])), choose)
 
     def _range(self, key: str) -> None:
-        self._scene()
+        self._inventory()
         (panel, at), edge, self._edge = self._wavelength(), self._edge, None
         if edge is None or edge[0] != key:
             self._edge = key, panel, at
@@ -439,14 +450,14 @@ class Window:
         self._say_now(f"Fitting {ion} around z = {z:.5f}…")
         self.session.fit(ion, z, progress)
         self._renew()
-        self._say(" ".join([f"Fitted {ion}.", *self._scene().result.warnings[:1]]))
+        self._say(" ".join([f"Fitted {ion}.", *self._inventory().result.warnings[:1]]))
         self._first_view()
 
     # The menu of names
 
     def _offer(self, panel: Panel, wavelength: float, choose: Callable[[str, float], None]) -> None:
         view, true = self.view, self._true(panel, wavelength)
-        names = likely_names(view.spectra, view.scene, panel.spectrum, wavelength, true)
+        names = likely_names(view.spectra, view.inventory, panel.spectrum, wavelength, true)
         self._menu = _Menu(names[:_MOST_NAMES], true, choose)
         # On the side of the figure that the line is not on.
         left = self._pointer[0] > self.figure.bbox.width / 2

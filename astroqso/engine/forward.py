@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from astroqso.constants import C_KMS
-from astroqso.engine.arrays import TEMPERATURE, B, Light, Scene, Work, Z
+from astroqso.engine.arrays import TEMPERATURE, Absorption, B, Setup, Workspace, Z
 from astroqso.engine.cholesky import solve
 from astroqso.engine.lyman import EDGE_REACH, LEAST_POWER, continuum_shape
 from astroqso.engine.priors import LN_10, add_components
@@ -46,10 +46,10 @@ def central_depth(line: Any, b: float, log_column: float) -> float:
 @inline
 def continuum_at(basis: np.ndarray, coefficients: np.ndarray, window: int, block: int) -> Any:
     """Return the continuum over σ at a block of pixels."""
-    level = spread(0.0)
+    continuum = spread(0.0)
     for term in range(len(basis)):
-        level += coefficients[window, term] * load(basis, (term, block))
-    return level
+        continuum += coefficients[window, term] * load(basis, (term, block))
+    return continuum
 
 
 @inline
@@ -66,21 +66,25 @@ def reach(profile: int, depth: float, damping: float) -> float:
 
 
 @inner
-def place(scene: Scene, rows: np.ndarray, kinds: np.ndarray, floor: float, pieces: Any) -> int:
+def place(
+    setup: Setup, rows: np.ndarray, type_ids: np.ndarray, floor: float, placements: Any
+) -> int:
     """Find where each line of each component is deeper than ``floor``; return how many are.
 
-    A component of kind ~k takes away the optical depth that one of kind k adds.
+    A component of type ~k takes away the optical depth that one of type k adds.
     """
     count = 0
-    for component in range(len(kinds)):
+    for component in range(len(type_ids)):
         stretch = 1.0 + rows[component, Z]
         log_stretch = math.log(stretch)
-        kind, sign = (kinds[component], 1.0) if kinds[component] >= 0 else (~kinds[component], -1.0)
+        type_id, sign = (
+            (type_ids[component], 1.0) if type_ids[component] >= 0 else (~type_ids[component], -1.0)
+        )
         b = tau = damping = extent = 0.0
-        for index in range(scene.first_line[kind], scene.first_line[kind + 1]):
-            line = scene.lines[index]
-            window = scene.windows[line.window]
-            if index == scene.first_line[kind] or not is_copy(line, scene.lines[index - 1]):
+        for index in range(setup.first_line[type_id], setup.first_line[type_id + 1]):
+            line = setup.lines[index]
+            window = setup.windows[line.window]
+            if index == setup.first_line[type_id] or not is_copy(line, setup.lines[index - 1]):
                 b, log_column = line_state(line, rows, component)
                 tau, damping = central_depth(line, b, log_column), line.damping / b
                 # u is linear in 1/λ, so a line reaches a little further to the red.
@@ -93,29 +97,29 @@ def place(scene: Scene, rows: np.ndarray, kinds: np.ndarray, floor: float, piece
                 low -= math.log(tau / floor) / LEAST_POWER * per_block
             if not (tau > floor and high > 0.0 and low < size):
                 continue
-            piece = pieces[count]
-            piece.component, piece.line = component, index
-            piece.centre, piece.b = line.wavelength * stretch, b
-            piece.tau, piece.damping = sign * tau, damping
-            piece.fine_first = window.fine_first + int(max(low, 0.0))
-            piece.fine_end = window.fine_first + min(int(high) + 1, size)
-            piece.first = scene.reached[piece.fine_first, 0]
-            piece.end = scene.reached[piece.fine_end - 1, 1]
-            count += piece.first < piece.end
+            placement = placements[count]
+            placement.component, placement.line = component, index
+            placement.centre, placement.b = line.wavelength * stretch, b
+            placement.tau, placement.damping = sign * tau, damping
+            placement.fine_first = window.fine_first + int(max(low, 0.0))
+            placement.fine_end = window.fine_first + min(int(high) + 1, size)
+            placement.first = setup.reached[placement.fine_first, 0]
+            placement.end = setup.reached[placement.fine_end - 1, 1]
+            count += placement.first < placement.end
     return count
 
 
 @inline
-def _find_spans(scene: Scene, work: Work, pieces: int) -> int:
-    for index in range(pieces):
-        for block in range(work.pieces[index].first, work.pieces[index].end):
+def _find_spans(setup: Setup, work: Workspace, placements: int) -> int:
+    for index in range(placements):
+        for block in range(work.placements[index].first, work.placements[index].end):
             work.touched[block] = True
     count = 0
-    for index in range(pieces):
-        block, owner = work.pieces[index].first, scene.lines[work.pieces[index].line].window
+    for index in range(placements):
+        block, owner = work.placements[index].first, setup.lines[work.placements[index].line].window
         if not work.touched[block]:
             continue
-        window, span = scene.windows[owner], work.spans[count]
+        window, span = setup.windows[owner], work.spans[count]
         while block > window.first and work.touched[block - 1]:
             block -= 1
         span.window, span.first = owner, block
@@ -134,36 +138,36 @@ def _fine_blocks(bands: np.ndarray, span: Any) -> Any:
 
 
 @inner
-def _add_line(piece: Any, line: Any, wavenumber: Any, tau: Any, mixture: np.ndarray) -> None:
-    profile, layer, depth, damping = line.profile, line.layer, piece.tau, piece.damping
+def _add_line(placement: Any, line: Any, wavenumber: Any, tau: Any, mixture: np.ndarray) -> None:
+    profile, layer, depth, damping = line.profile, line.layer, placement.tau, placement.damping
     if profile == PSEUDO_VOIGT:
         mix(damping, mixture)
-    scale = C_KMS / piece.b
-    slope = piece.centre * scale
+    scale = C_KMS / placement.b
+    slope = placement.centre * scale
     if profile == LYMAN_LIMIT:
-        for block in range(piece.fine_first, piece.fine_end):
-            h = continuum_shape(load(wavenumber, block) * slope - scale, piece.b, line.join)[0]
+        for block in range(placement.fine_first, placement.fine_end):
+            h = continuum_shape(load(wavenumber, block) * slope - scale, placement.b, line.join)[0]
             store(tau, (layer, block), load(tau, (layer, block)) + depth * h)
         return
-    for block in range(piece.fine_first, piece.fine_end):
+    for block in range(placement.fine_first, placement.fine_end):
         h = shape(profile, load(wavenumber, block) * slope - scale, damping, mixture)[0]
         store(tau, (layer, block), load(tau, (layer, block)) + depth * h)
 
 
 @inline
-def _observe(scene: Scene, work: Work, span: Any) -> None:
+def _observe(setup: Setup, work: Workspace, span: Any) -> None:
     """Turn optical depth into transmission at the pixels."""
-    tau, fine, weights = work.light.tau, work.fine, scene.weights
-    for block in _fine_blocks(scene.bands, span):
+    tau, fine, weights = work.absorption.tau, work.fine, setup.weights
+    for block in _fine_blocks(setup.bands, span):
         store(fine, block, decay(load(tau, (0, block))))
-    for layer in range(1, len(scene.covering)):
-        covering = scene.covering[layer]
-        for block in _fine_blocks(scene.bands, span):
+    for layer in range(1, len(setup.covering)):
+        covering = setup.covering[layer]
+        for block in _fine_blocks(setup.bands, span):
             passed = 1.0 - covering + covering * decay(load(tau, (layer, block)))
             store(fine, block, load(fine, block) * passed)
-    zero = scene.windows[span.window].zero_level
+    zero = setup.windows[span.window].zero_level
     for block in range(span.first, span.end):
-        band = scene.bands[block]
+        band = setup.bands[block]
         shift = band.offset - band.start
         # Four sums, so that no addition waits for the one before it.
         s0 = s1 = s2 = s3 = spread(0.0)
@@ -172,38 +176,41 @@ def _observe(scene: Scene, work: Work, span: Any) -> None:
             s1 += load(weights, i + shift + 1) * point(fine, i + 1)
             s2 += load(weights, i + shift + 2) * point(fine, i + 2)
             s3 += load(weights, i + shift + 3) * point(fine, i + 3)
-        store(work.light.transmission, block, zero + (1.0 - zero) * ((s0 + s1) + (s2 + s3)))
+        store(work.absorption.transmission, block, zero + (1.0 - zero) * ((s0 + s1) + (s2 + s3)))
 
 
 @inline
-def _update_sums(scene: Scene, background: Light, light: Light, span: Any) -> None:
+def _update_sums(setup: Setup, background: Absorption, absorption: Absorption, span: Any) -> None:
     """Replace the background's share of a span in the continuum's normal equations."""
-    terms = len(scene.basis)
+    terms = len(setup.basis)
     for j in range(terms):
         for k in range(j + 1):
             left = right = spread(0.0)
             for block in range(span.first, span.end):
-                new, old = load(light.transmission, block), load(background.transmission, block)
-                change = (new - old) * load(scene.basis, (j, block))
-                left += change * (new + old) * load(scene.basis, (k, block))
+                new, old = (
+                    load(absorption.transmission, block),
+                    load(background.transmission, block),
+                )
+                change = (new - old) * load(setup.basis, (j, block))
+                left += change * (new + old) * load(setup.basis, (k, block))
                 if k == 0:
-                    right += change * load(scene.data, block)
-            light.sums[span.window, j, k] += total(left)
+                    right += change * load(setup.data, block)
+            absorption.sums[span.window, j, k] += total(left)
             if k == 0:
-                light.sums[span.window, j, terms] += total(right)
+                absorption.sums[span.window, j, terms] += total(right)
 
 
 @inline
-def _solve_continua(scene: Scene, work: Work) -> float:
+def _solve_continua(setup: Setup, work: Workspace) -> float:
     """Fit each window's continuum, and return χ²."""
-    known, sums, chi2 = len(scene.basis) - 1, work.light.sums, 0.0
-    for window in range(len(scene.windows)):
+    known, sums, chi2 = len(setup.basis) - 1, work.absorption.sums, 0.0
+    for window in range(len(setup.windows)):
         coefficients = work.continuum[window]
         for j in range(known):
             for k in range(j + 1):
                 work.factor[j, k] = sums[window, j, k]
             coefficients[j] = sums[window, j, known + 1] - sums[window, known, j]
-        chi2 += scene.windows[window].data_sum
+        chi2 += setup.windows[window].data_sum
         chi2 += sums[window, known, known] - 2.0 * sums[window, known, known + 1]
         # The basis is orthonormal, so a pivot this small is only rounding in a black window.
         chi2 -= solve(work.factor, coefficients, known, 1e-13)
@@ -212,74 +219,83 @@ def _solve_continua(scene: Scene, work: Work) -> float:
 
 @inner
 def evaluate(
-    scene: Scene, background: Light, work: Work, rows: np.ndarray, kinds: np.ndarray
+    setup: Setup, background: Absorption, work: Workspace, rows: np.ndarray, type_ids: np.ndarray
 ) -> tuple[float, int]:
     """Add components to a background. Return the cost, and the number of spans in ``work``."""
-    light = work.light
-    pieces = place(scene, rows, kinds, scene.negligible, work.pieces)
-    spans = _find_spans(scene, work, pieces)
+    absorption = work.absorption
+    placements = place(setup, rows, type_ids, setup.negligible, work.placements)
+    spans = _find_spans(setup, work, placements)
     for index in range(spans):
-        for layer in range(len(scene.covering)):
-            for block in _fine_blocks(scene.bands, work.spans[index]):
-                store(light.tau, (layer, block), load(background.tau, (layer, block)))
-    for index in range(pieces):
-        piece = work.pieces[index]
-        _add_line(piece, scene.lines[piece.line], scene.wavenumber, light.tau, work.mixture)
-    for index in range(light.sums.size):
-        light.sums.flat[index] = background.sums.flat[index]
+        for layer in range(len(setup.covering)):
+            for block in _fine_blocks(setup.bands, work.spans[index]):
+                store(absorption.tau, (layer, block), load(background.tau, (layer, block)))
+    for index in range(placements):
+        placement = work.placements[index]
+        _add_line(
+            placement, setup.lines[placement.line], setup.wavenumber, absorption.tau, work.mixture
+        )
+    for index in range(absorption.sums.size):
+        absorption.sums.flat[index] = background.sums.flat[index]
     for index in range(spans):
-        _observe(scene, work, work.spans[index])
-        _update_sums(scene, background, light, work.spans[index])
-    for index in range(light.moments.size):
-        light.moments.flat[index] = background.moments.flat[index]
-    return _solve_continua(scene, work) + add_components(scene, rows, kinds, light.moments), spans
+        _observe(setup, work, work.spans[index])
+        _update_sums(setup, background, absorption, work.spans[index])
+    for index in range(absorption.prior_sums.size):
+        absorption.prior_sums.flat[index] = background.prior_sums.flat[index]
+    return _solve_continua(setup, work) + add_components(
+        setup, rows, type_ids, absorption.prior_sums
+    ), spans
 
 
 @kernel
 def absorb(
-    scene: Scene, background: Light, work: Work, rows: np.ndarray, kinds: np.ndarray, result: Light
+    setup: Setup,
+    background: Absorption,
+    work: Workspace,
+    rows: np.ndarray,
+    type_ids: np.ndarray,
+    result: Absorption,
 ) -> float:
     """Add components to a background, write the whole outcome to ``result``; return the cost."""
-    cost, spans = evaluate(scene, background, work, rows, kinds)
-    for layer in range(len(scene.covering)):
-        for block in range(len(scene.wavenumber)):
+    cost, spans = evaluate(setup, background, work, rows, type_ids)
+    for layer in range(len(setup.covering)):
+        for block in range(len(setup.wavenumber)):
             store(result.tau, (layer, block), load(background.tau, (layer, block)))
         for index in range(spans):
-            for block in _fine_blocks(scene.bands, work.spans[index]):
-                store(result.tau, (layer, block), load(work.light.tau, (layer, block)))
-    for block in range(len(scene.data)):
+            for block in _fine_blocks(setup.bands, work.spans[index]):
+                store(result.tau, (layer, block), load(work.absorption.tau, (layer, block)))
+    for block in range(len(setup.data)):
         store(result.transmission, block, load(background.transmission, block))
     for index in range(spans):
         for block in range(work.spans[index].first, work.spans[index].end):
-            store(result.transmission, block, load(work.light.transmission, block))
+            store(result.transmission, block, load(work.absorption.transmission, block))
     for index in range(result.sums.size):
-        result.sums.flat[index] = work.light.sums.flat[index]
-    for index in range(result.moments.size):
-        result.moments.flat[index] = work.light.moments.flat[index]
+        result.sums.flat[index] = work.absorption.sums.flat[index]
+    for index in range(result.prior_sums.size):
+        result.prior_sums.flat[index] = work.absorption.prior_sums.flat[index]
     return cost
 
 
 @inline
-def _place_among(old: Any, old_kinds: Any, rows: Any, kinds: Any, component: int) -> int:
+def _place_among(old: Any, old_type_ids: Any, rows: Any, type_ids: Any, component: int) -> int:
     """Return where a component is among others that are in order of z, or else −1."""
     low, high = 0, len(old)
     while low < high:
         middle = (low + high) // 2
         low, high = (middle + 1, high) if old[middle, Z] < rows[component, Z] else (low, middle)
-    same = low < len(old) and old_kinds[low] == kinds[component]
+    same = low < len(old) and old_type_ids[low] == type_ids[component]
     for slot in range(rows.shape[1]):
         same = same and old[low, slot] == rows[component, slot]
     return low if same else -1
 
 
 @kernel
-def differences(old: Any, old_kinds: Any, rows: Any, kinds: Any, new: Any, gone: Any) -> int:
+def differences(old: Any, old_type_ids: Any, rows: Any, type_ids: Any, new: Any, gone: Any) -> int:
     """Mark the components that are ``new``, and the old that are ``gone``; return how many."""
     count = len(old) + len(rows)
     for index in range(len(old)):
         gone[index] = True
     for component in range(len(rows)):
-        index = _place_among(old, old_kinds, rows, kinds, component)
+        index = _place_among(old, old_type_ids, rows, type_ids, component)
         new[component] = index < 0 or not gone[index]
         if not new[component]:
             gone[index] = False
@@ -288,6 +304,6 @@ def differences(old: Any, old_kinds: Any, rows: Any, kinds: Any, new: Any, gone:
 
 
 @kernel
-def optical_depth(piece: Any, line: Any, wavenumber: np.ndarray, tau: np.ndarray) -> None:
+def optical_depth(placement: Any, line: Any, wavenumber: np.ndarray, tau: np.ndarray) -> None:
     """Add one line to ``tau``, at any wavelengths."""
-    _add_line(piece, line, wavenumber, tau, np.empty((4, 4)))
+    _add_line(placement, line, wavenumber, tau, np.empty((4, 4)))

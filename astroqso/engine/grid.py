@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from astroqso.constants import C_KMS
-from astroqso.engine.arrays import BAND, COUNT, HELD, LINE, LOG_N, PRIOR, WINDOW, Light, Scene
+from astroqso.engine.arrays import BAND, COUNT, HELD, LINE, LOG_N, PRIOR, WINDOW, Absorption, Setup
 from astroqso.engine.lsf import LineSpread
 from astroqso.engine.simd import WIDTH, blocks
 from astroqso.errors import InputError
@@ -28,7 +28,7 @@ class Stretch(NamedTuple):
 
 
 class Priors(NamedTuple):
-    """The priors of each kind of component, as `Scene` holds them."""
+    """The priors of each type of component, as `Setup` holds them."""
 
     records: np.ndarray
     columns: np.ndarray
@@ -36,16 +36,16 @@ class Priors(NamedTuple):
     weights: np.ndarray
 
     @classmethod
-    def flat(cls, kinds: int) -> "Priors":
+    def flat(cls, type_ids: int) -> "Priors":
         """Return priors that add nothing to χ²."""
-        return cls(np.zeros(kinds, PRIOR), np.zeros((kinds, 2, LOG_N)), np.ones(1))
+        return cls(np.zeros(type_ids, PRIOR), np.zeros((type_ids, 2, LOG_N)), np.ones(1))
 
 
 class Layout(NamedTuple):
-    """A scene, the light without any line, and the way back to the caller's terms."""
+    """A setup, the light without any line, and the way back to the caller's terms."""
 
-    scene: Scene
-    clear: Light
+    setup: Setup
+    unabsorbed: Absorption
     pixels: np.ndarray  # where each pixel is among the padded blocks
     to_basis: list[np.ndarray]  # takes each window's coefficients to those of its own basis
 
@@ -58,7 +58,7 @@ def lay_out(
     negligible: float,
     priors: Priors | None = None,
 ) -> Layout:
-    """Build a scene from windows and each kind's lines, on a grid of ``step`` km/s or less."""
+    """Build a setup from windows and each type's lines, on a grid of ``step`` km/s or less."""
     priors = priors or Priors.flat(len(lines))
     windows = np.zeros(len(stretches), WINDOW)
     grids = [_grid(stretch, step, negligible) for stretch in stretches]
@@ -77,7 +77,7 @@ def lay_out(
     edges = np.arange(sum(fine_sizes)) * WIDTH
     first = np.searchsorted(bands["start"] + bands["count"], edges, side="right")
     terms = max(stretch.basis.shape[1] for stretch in stretches)
-    scene = Scene(
+    setup = Setup(
         windows=windows,
         lines=np.concatenate([np.empty(0, LINE), *lines]),
         first_line=np.cumsum([0, *map(len, lines)], dtype=np.int64),
@@ -94,16 +94,16 @@ def lay_out(
         columns=priors.columns,
         held=np.array([(-1, 0, 0.0, 0.0)], HELD),
     )
-    clear, pixels, to_basis = Light.blank(scene), [], []
-    clear.transmission.fill(1.0)
-    clear.moments[:, COUNT] = priors.weights[: len(clear.moments)]
+    unabsorbed, pixels, to_basis = Absorption.blank(setup), [], []
+    unabsorbed.transmission.fill(1.0)
+    unabsorbed.prior_sums[:, COUNT] = priors.weights[: len(unabsorbed.prior_sums)]
     for index, (window, stretch, grid) in enumerate(zip(windows, stretches, grids, strict=True)):
         window["log_start"], window["step"] = grid.start / C_KMS, grid.step / C_KMS
         window["sigma"], window["zero_level"] = stretch.lsf.sigma.mean(), stretch.zero_level
         window["data_sum"] = stretch.data @ stretch.data
-        fine = scene.wavenumber[window["fine_first"] : window["fine_end"]].reshape(-1)
+        fine = setup.wavenumber[window["fine_first"] : window["fine_end"]].reshape(-1)
         fine[:] = np.exp(-(grid.start + grid.step * np.arange(fine.size)) / C_KMS)
-        _fill_weights(stretch, grid, scene.weights[bands["offset"][window["first"]] :])
+        _fill_weights(stretch, grid, setup.weights[bands["offset"][window["first"]] :])
 
         # An orthonormal basis keeps the normal equations sound for any flux unit and degree.
         orthonormal, triangle = np.linalg.qr(stretch.basis)
@@ -111,20 +111,20 @@ def lay_out(
         columns = np.zeros((terms + 2, len(stretch.data)))
         columns[: orthonormal.shape[1]], columns[-2:] = orthonormal.T, (stretch.known, stretch.data)
         pixels.append(window["first"] * WIDTH + np.arange(len(stretch.data)))
-        scene.basis.reshape(terms + 1, -1)[:, pixels[-1]] = columns[:-1]
-        scene.data.reshape(-1)[pixels[-1]] = stretch.data
-        scene.log_wavelength[window["first"] : window["end"]] = np.log(
+        setup.basis.reshape(terms + 1, -1)[:, pixels[-1]] = columns[:-1]
+        setup.data.reshape(-1)[pixels[-1]] = stretch.data
+        setup.log_wavelength[window["first"] : window["end"]] = np.log(
             stretch.wavelength[grid.pixels]
         )
-        clear.sums[index] = columns[:-1] @ columns.T
+        unabsorbed.sums[index] = columns[:-1] @ columns.T
         if stretch.prior is not None:
             # A Gaussian prior is one more datum for each coefficient, which no line absorbs.
             mean, weight = stretch.prior
             design, datum = weight[:, None] * to_basis[-1], weight * mean
-            clear.sums[index, : len(mean), : len(mean)] += design.T @ design
-            clear.sums[index, : len(mean), -1] += design.T @ datum
+            unabsorbed.sums[index, : len(mean), : len(mean)] += design.T @ design
+            unabsorbed.sums[index, : len(mean), -1] += design.T @ datum
             window["data_sum"] += datum @ datum
-    return Layout(scene, clear, np.concatenate(pixels), to_basis)
+    return Layout(setup, unabsorbed, np.concatenate(pixels), to_basis)
 
 
 class _Grid(NamedTuple):
@@ -167,10 +167,10 @@ def _fill_weights(stretch: Stretch, grid: _Grid, weights: np.ndarray) -> None:
         rows = offsets[first] + np.arange(len(owner))
         fine = (rows - offsets[owner] + grid.bands["start"][owner]) * grid.step
         pixel = grid.pixels[owner]
-        light = stretch.lsf.density(velocity[pixel] - fine[:, None], pixel)
-        light[np.abs(light) < 1e-30] = 0.0  # denormal products would be slow
-        sums = np.add.reduceat(light, offsets[block] - offsets[first])
-        weights[rows[0] : rows[-1] + 1] = light / sums[owner - first]
+        density = stretch.lsf.density(velocity[pixel] - fine[:, None], pixel)
+        density[np.abs(density) < 1e-30] = 0.0  # denormal products would be slow
+        sums = np.add.reduceat(density, offsets[block] - offsets[first])
+        weights[rows[0] : rows[-1] + 1] = density / sums[owner - first]
 
 
 def _check_size(points: float, rows: int) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from astroqso.constants import C_KMS
-from astroqso.engine.arrays import LOG_N, TEMPERATURE, Light, Scene, Work, Z
+from astroqso.engine.arrays import LOG_N, TEMPERATURE, Absorption, Setup, Workspace, Z
 from astroqso.engine.cholesky import solve
 from astroqso.engine.forward import central_depth, evaluate, is_copy, line_state, reach
 from astroqso.engine.jacobian import allot, differentiate, normal_equations
@@ -22,16 +22,16 @@ _IN_VIEW_KMS = 1000.0
 
 
 @inline
-def _stride(scene: Scene, rows: Any, kinds: Any, component: int, slot: int) -> float:
+def _stride(setup: Setup, rows: Any, type_ids: Any, component: int, slot: int) -> float:
     """Return how far a parameter may go in one step: about as far as the model stays linear."""
     if slot >= LOG_N:
         return 1.0
-    first = scene.first_line[kinds[component]]
-    if first == scene.first_line[kinds[component] + 1]:
+    first = setup.first_line[type_ids[component]]
+    if first == setup.first_line[type_ids[component] + 1]:
         return 1.0
-    line = scene.lines[first]
+    line = setup.lines[first]
     b = line_state(line, rows, component)[0]
-    width = math.sqrt(b * b + 2.0 * scene.windows[line.window].sigma ** 2)
+    width = math.sqrt(b * b + 2.0 * setup.windows[line.window].sigma ** 2)
     if slot == Z:
         return width * (1.0 + rows[component, Z]) / C_KMS
     return width * width / line.thermal if slot == TEMPERATURE else 0.7 * width
@@ -39,7 +39,7 @@ def _stride(scene: Scene, rows: Any, kinds: Any, component: int, slot: int) -> f
 
 @inner
 def _propose(
-    scene: Scene, rows: Any, kinds: Any, bounds: Any, columns: Any, normal: Any, damping: float,
+    setup: Setup, rows: Any, type_ids: Any, bounds: Any, columns: Any, normal: Any, damping: float,
     factor: Any, step: Any, trial: Any,
 ) -> float:  # fmt: skip
     """Write a damped step from ``rows`` to ``trial``, and return the gain that it promises."""
@@ -48,82 +48,86 @@ def _propose(
         step[i] = normal[n, i]
         for j in range(i + 1):
             factor[i, j] = normal[i, j]
-    for component in range(len(kinds)):
+    for component in range(len(type_ids)):
         for slot in range(rows.shape[1]):
             i = columns[component, slot]
             if i < 0:
                 continue
-            value, kind = rows[component, slot], kinds[component]
-            stride = _stride(scene, rows, kinds, component, slot)
+            value, type_id = rows[component, slot], type_ids[component]
+            stride = _stride(setup, rows, type_ids, component, slot)
             # The second term keeps a faint component, whose derivatives are tiny, from leaping.
             factor[i, i] += damping * (factor[i, i] + 10.0 / stride**2)
-            if value <= bounds[0, kind, slot] if step[i] < 0.0 else value >= bounds[1, kind, slot]:
+            if (
+                value <= bounds[0, type_id, slot]
+                if step[i] < 0.0
+                else value >= bounds[1, type_id, slot]
+            ):
                 factor[i, i] = 0.0
     promise = solve(factor, step, n, 1e-13)
-    for component in range(len(kinds)):
+    for component in range(len(type_ids)):
         for slot in range(rows.shape[1]):
-            value, i, kind = rows[component, slot], columns[component, slot], kinds[component]
+            value, i, type_id = rows[component, slot], columns[component, slot], type_ids[component]
             if i >= 0:
-                stride = _stride(scene, rows, kinds, component, slot)
+                stride = _stride(setup, rows, type_ids, component, slot)
                 value += min(max(step[i], -stride), stride)
-                value = min(max(value, bounds[0, kind, slot]), bounds[1, kind, slot])
+                value = min(max(value, bounds[0, type_id, slot]), bounds[1, type_id, slot])
             trial[component, slot] = value
     return promise
 
 
 @kernel
-def descend(
-    scene: Scene,
-    background: Light,
-    work: Work,
+def minimize(
+    setup: Setup,
+    background: Absorption,
+    work: Workspace,
     rows: np.ndarray,
-    kinds: np.ndarray,
+    type_ids: np.ndarray,
     bounds: np.ndarray,
     tolerance: float,
     goal: float,
     limit: int,
 ) -> tuple[float, int, int]:
-    """Move ``rows`` downhill within each kind's ``bounds``.
+    """Move ``rows`` downhill within each type's ``bounds``.
 
     It stops when a step gains less than ``tolerance``, when the cost falls too slowly to reach
     ``goal``, or after ``limit`` Jacobians. Returns the cost, and the numbers of evaluations and
     of Jacobians.
     """
     columns, n = np.empty(rows.shape, np.int64), 0
-    for component in range(len(kinds)):
+    for component in range(len(type_ids)):
         for slot in range(rows.shape[1]):
-            free = bounds[0, kinds[component], slot] < bounds[1, kinds[component], slot]
+            free = bounds[0, type_ids[component], slot] < bounds[1, type_ids[component], slot]
             columns[component, slot] = n if free else -1
             n += free
-    corners = np.full(len(scene.windows), -1)
-    for kind in kinds:
-        for index in range(scene.first_line[kind], scene.first_line[kind + 1]):
-            if corners[scene.lines[index].window] < 0:
-                corners[scene.lines[index].window] = n
-                n += len(scene.basis) - 1
+    corners = np.full(len(setup.windows), -1)
+    for type_id in type_ids:
+        for index in range(setup.first_line[type_id], setup.first_line[type_id + 1]):
+            if corners[setup.lines[index].window] < 0:
+                corners[setup.lines[index].window] = n
+                n += len(setup.basis) - 1
     normal, factor, step = np.empty((n + 1, n)), np.empty((n, n)), np.empty(n)
-    fine, slopes = np.empty((3, len(scene.wavenumber), WIDTH)), np.empty((0, 3, WIDTH))
+    fine, derivatives = np.empty((3, len(setup.wavenumber), WIDTH)), np.empty((0, 3, WIDTH))
     trial = np.empty(rows.shape)
 
-    cost = evaluate(scene, background, work, rows, kinds)[0]
+    cost = evaluate(setup, background, work, rows, type_ids)[0]
     damping, evaluations, jacobians, slow = 1e-2, 1, 0, 0
     while jacobians < limit and slow < 2:
         # Far wings hardly steer a step, so they end sooner here than in χ².
-        pieces, size = allot(scene, work, rows, kinds, 10.0 * scene.negligible)
-        if size > len(slopes):
-            slopes = np.empty((2 * size, 3, WIDTH))
-        differentiate(scene, work, pieces, fine, slopes)
-        normal_equations(scene, work, rows, columns, corners, pieces, slopes, normal)
-        add_normal_equations(scene, work.light.moments, rows, kinds, columns, normal)
+        placements, size = allot(setup, work, rows, type_ids, 10.0 * setup.negligible)
+        if size > len(derivatives):
+            derivatives = np.empty((2 * size, 3, WIDTH))
+        differentiate(setup, work, placements, fine, derivatives)
+        normal_equations(setup, work, rows, columns, corners, placements, derivatives, normal)
+        add_normal_equations(setup, work.absorption.prior_sums, rows, type_ids, columns, normal)
         jacobians += 1
         gain = promise = 0.0
         while not gain > 0.0:
             promise = _propose(
-                scene, rows, kinds, bounds, columns, normal, damping, factor, step, trial
+                setup, rows, type_ids, bounds, columns, normal, damping, factor, step, trial
             )
             if not promise > 0.1 * tolerance or damping > 1e8:
                 return cost, evaluations, jacobians
-            gain = cost - evaluate(scene, background, work, trial, kinds)[0]
+            gain = cost - evaluate(setup, background, work, trial, type_ids)[0]
             evaluations += 1
             if not gain > 0.0:
                 damping *= 6.0
@@ -168,18 +172,18 @@ def _locate(
 
 @kernel
 def separations(
-    windows: Any, lines: Any, first_line: Any, rows: Any, kinds: Any, targets: Any, result: Any
+    windows: Any, lines: Any, first_line: Any, rows: Any, type_ids: Any, targets: Any, result: Any
 ) -> None:
     """Find how far each component's lines come from any target's, in their joint widths."""
     most = 0
-    for kind in kinds:
-        most = max(most, first_line[kind + 1] - first_line[kind])
+    for type_id in type_ids:
+        most = max(most, first_line[type_id + 1] - first_line[type_id])
     own, theirs, total = np.empty((most, 3)), np.empty((most * len(targets), 3)), 0
     for target in targets:
-        first, end = first_line[kinds[target]], first_line[kinds[target] + 1]
+        first, end = first_line[type_ids[target]], first_line[type_ids[target] + 1]
         total += _locate(windows, lines, first, end, rows, target, theirs[total:])
-    for component in range(len(kinds)):
-        first, end = first_line[kinds[component]], first_line[kinds[component] + 1]
+    for component in range(len(type_ids)):
+        first, end = first_line[type_ids[component]], first_line[type_ids[component] + 1]
         least = np.inf
         for j in range(_locate(windows, lines, first, end, rows, component, own)):
             for i in range(total):

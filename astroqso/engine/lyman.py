@@ -13,7 +13,7 @@ from numpy.polynomial import Chebyshev, Polynomial
 
 from astroqso.constants import C_KMS
 from astroqso.engine.profiles import ROOT_PI
-from astroqso.engine.simd import Lanes, decay, polynomial, sqrt
+from astroqso.engine.simd import Vector, decay, polynomial, sqrt
 from astroqso.jit import inline, inner
 
 # The edge ends at this u, where 1e-17 of the depth is left.
@@ -46,7 +46,7 @@ _ERFC = tuple(_fitted(_scaled_erfc, 9, 0.2).coef.tolist())
 
 
 @inline
-def _soft_step(x: Lanes) -> tuple[Lanes, Lanes]:
+def _soft_step(x: Vector) -> tuple[Vector, Vector]:
     """Return ½ erfc(−x), and its derivative."""
     size, gauss = sqrt(x * x + 1e-60), decay(x * x)
     tail = gauss * polynomial(2.0 / (2.0 + size), _ERFC)
@@ -55,7 +55,7 @@ def _soft_step(x: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @inner
-def continuum_shape(u: Lanes, b: float, join: float) -> tuple[Lanes, Lanes, Lanes]:
+def continuum_shape(u: Vector, b: float, join: float) -> tuple[Vector, Vector, Vector]:
     """Return σ / σ₀ at ``u`` from an edge at the level ``join``, its ∂/∂u and its −∂/∂ln b."""
     ratio = u + C_KMS / b
     y = C_KMS / b / (1.0 - 1.0 / join**2) / ratio  # λ over that of the limit

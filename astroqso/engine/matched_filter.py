@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from astroqso.constants import C_KMS
-from astroqso.engine.arrays import LOG_N, Light, Scene, Z
+from astroqso.engine.arrays import LOG_N, Absorption, Setup, Z
 from astroqso.engine.forward import continuum_at, line_state
 from astroqso.engine.lyman import continuum_shape
 from astroqso.engine.profiles import LYMAN_LIMIT
@@ -28,15 +28,15 @@ _SLIGHT_BREAK = 0.01
 
 
 @inner
-def _correlate(scene: Scene, fit: Any, trial: Any, kind: int, sums: Any) -> None:
+def _correlate(setup: Setup, fit: Any, trial: Any, type_id: int, sums: Any) -> None:
     """Fill ``sums`` with each ion's t·r, t·t and central depth, for a unit column density."""
     for index in range(sums.size):
         sums.flat[index] = 0.0
     log_stretch = math.log1p(trial[0, Z])
     # Backwards, since a limit comes before its series, and is judged by that.
-    for index in range(scene.first_line[kind + 1] - 1, scene.first_line[kind] - 1, -1):
-        line = scene.lines[index]
-        window, is_limit = scene.windows[line.window], line.profile == LYMAN_LIMIT
+    for index in range(setup.first_line[type_id + 1] - 1, setup.first_line[type_id] - 1, -1):
+        line = setup.lines[index]
+        window, is_limit = setup.windows[line.window], line.profile == LYMAN_LIMIT
         width = math.sqrt(line_state(line, trial, 0)[0] ** 2 + 2.0 * window.sigma**2)
         centre, depth = line.log_wavelength + log_stretch, line.strength / width
         per_block, size = 1.0 / (window.step * WIDTH), window.fine_end - window.fine_first
@@ -48,11 +48,11 @@ def _correlate(scene: Scene, fit: Any, trial: Any, kind: int, sums: Any) -> None
                 continue
         if high < 0.0 or low >= size:
             continue
-        first = scene.reached[window.fine_first + int(max(low, 0.0)), 0]
-        end = scene.reached[window.fine_first + min(int(high), size - 1), 1]
+        first = setup.reached[window.fine_first + int(max(low, 0.0)), 0]
+        end = setup.reached[window.fine_first + min(int(high), size - 1), 1]
         along = square = spread(0.0)
         for block in range(first, end):
-            offset = load(scene.log_wavelength, block) - centre
+            offset = load(setup.log_wavelength, block) - centre
             if is_limit:
                 u = (decay(offset) - 1.0) * (C_KMS / width)
                 template = continuum_shape(u, width, line.join)[0] * load(fit, (0, block))
@@ -61,7 +61,7 @@ def _correlate(scene: Scene, fit: Any, trial: Any, kind: int, sums: Any) -> None
                 template = decay(u * u) * load(fit, (0, block))
             along -= template * load(fit, (1, block))
             square += template * template
-        covered = depth * scene.covering[line.layer]
+        covered = depth * setup.covering[line.layer]
         sums[0, line.slot] += covered * total(along)
         sums[1, line.slot] += covered**2 * total(square)
         sums[2, line.slot] = max(sums[2, line.slot], depth)
@@ -69,23 +69,28 @@ def _correlate(scene: Scene, fit: Any, trial: Any, kind: int, sums: Any) -> None
 
 @kernel
 def scan(
-    scene: Scene, background: Light, continuum: Any, kind: int, trials: np.ndarray, errors: Any
+    setup: Setup,
+    background: Absorption,
+    continuum: Any,
+    type_id: int,
+    trials: np.ndarray,
+    errors: Any,
 ) -> np.ndarray:
     """Give each row of ``trials`` its best column densities, and return the gain in χ² of each.
 
     ``continuum`` holds the background's coefficients. ``errors`` gets each column's 1 σ, in cm⁻².
     """
-    fit = np.empty((2, len(scene.data), WIDTH))
-    for index in range(scene.first_line[kind], scene.first_line[kind + 1]):
-        window = scene.lines[index].window
-        for block in range(scene.windows[window].first, scene.windows[window].end):
-            model = continuum_at(scene.basis, continuum, window, block)
+    fit = np.empty((2, len(setup.data), WIDTH))
+    for index in range(setup.first_line[type_id], setup.first_line[type_id + 1]):
+        window = setup.lines[index].window
+        for block in range(setup.windows[window].first, setup.windows[window].end):
+            model = continuum_at(setup.basis, continuum, window, block)
             model *= load(background.transmission, block)
             store(fit, (0, block), model)
-            store(fit, (1, block), load(scene.data, block) - model)
+            store(fit, (1, block), load(setup.data, block) - model)
     gains, sums = np.zeros(len(trials)), np.empty((3, trials.shape[1]))
     for index in range(len(trials)):
-        _correlate(scene, fit, trials[index : index + 1], kind, sums)
+        _correlate(setup, fit, trials[index : index + 1], type_id, sums)
         for slot in range(LOG_N, trials.shape[1]):
             along, square, depth = sums[0, slot], sums[1, slot], sums[2, slot]
             trials[index, slot], errors[index, slot] = 0.0, np.inf

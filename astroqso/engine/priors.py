@@ -20,7 +20,7 @@ from astroqso.engine.arrays import (
     TEMPERATURE,
     TOTAL,
     B,
-    Scene,
+    Setup,
 )
 from astroqso.jit import inline, inner, kernel
 
@@ -38,63 +38,68 @@ def _width(prior: Any, rows: np.ndarray, component: int) -> tuple[float, float, 
 
 
 @inline
-def _strength(scene: Scene, rows: np.ndarray, component: int, kind: int) -> float:
+def _strength(setup: Setup, rows: np.ndarray, component: int, type_id: int) -> float:
     """Return the sum over a component's ions of N over the N of a faint line."""
     strength = 0.0
     for slot in range(LOG_N, rows.shape[1]):
-        strength += math.exp(LN_10 * (rows[component, slot] - scene.columns[kind, FAINT, slot]))
+        strength += math.exp(LN_10 * (rows[component, slot] - setup.columns[type_id, FAINT, slot]))
     return strength
 
 
 @inline
-def _departure(scene: Scene, rows: np.ndarray, component: int, kind: int, slot: int) -> float:
+def _departure(setup: Setup, rows: np.ndarray, component: int, type_id: int, slot: int) -> float:
     """Return how far an ion's log N is from the expected ratios, in units of their scatter."""
-    prior, mean = scene.priors[kind], 0.0
+    prior, mean = setup.priors[type_id], 0.0
     for other in range(LOG_N, LOG_N + prior.ions):
-        mean += (rows[component, other] - scene.columns[kind, EXPECTED, other]) / prior.ions
-    offset = rows[component, slot] - scene.columns[kind, EXPECTED, slot] - mean
+        mean += (rows[component, other] - setup.columns[type_id, EXPECTED, other]) / prior.ions
+    offset = rows[component, slot] - setup.columns[type_id, EXPECTED, slot] - mean
     return offset * prior.ratio_weight
 
 
 @inline
-def _is_held(scene: Scene, kind: int) -> bool:
-    """Return whether components of a kind count towards the total that is held."""
-    held = scene.held[0]
+def _is_held(setup: Setup, type_id: int) -> bool:
+    """Return whether components of a type count towards the total that is held."""
+    held = setup.held[0]
     return (
-        held.absorber == scene.priors[kind].absorber and scene.columns[kind, FAINT, held.slot] < 99
+        held.absorber == setup.priors[type_id].absorber
+        and setup.columns[type_id, FAINT, held.slot] < 99
     )
 
 
 @inline
-def _held_residual(scene: Scene, moments: np.ndarray) -> float:
-    held = scene.held[0]
-    return held.weight * (math.log10(max(moments[held.absorber, TOTAL], 1.0)) - held.log_n)
+def _held_residual(setup: Setup, prior_sums: np.ndarray) -> float:
+    held = setup.held[0]
+    return held.weight * (math.log10(max(prior_sums[held.absorber, TOTAL], 1.0)) - held.log_n)
 
 
 @inner
-def add_components(scene: Scene, rows: np.ndarray, kinds: np.ndarray, moments: np.ndarray) -> float:
+def add_components(
+    setup: Setup, rows: np.ndarray, type_ids: np.ndarray, prior_sums: np.ndarray
+) -> float:
     """Add components to their absorbers' sums, and return −2 ln prior of all that these hold."""
-    for component in range(len(kinds)):
-        kind, sign = (kinds[component], 1.0) if kinds[component] >= 0 else (~kinds[component], -1.0)
-        prior = scene.priors[kind]
-        own = moments[prior.absorber]
+    for component in range(len(type_ids)):
+        type_id, sign = (
+            (type_ids[component], 1.0) if type_ids[component] >= 0 else (~type_ids[component], -1.0)
+        )
+        prior = setup.priors[type_id]
+        own = prior_sums[prior.absorber]
         if prior.slope > 0.0:
-            power_law = 2.0 * prior.slope * math.log1p(_strength(scene, rows, component, kind))
+            power_law = 2.0 * prior.slope * math.log1p(_strength(setup, rows, component, type_id))
             own[COST] += sign * (_width(prior, rows, component)[0] ** 2 + power_law)
         if prior.ions:
             own[COUNT] += sign
         for slot in range(LOG_N, LOG_N + prior.ions):
-            departure = _departure(scene, rows, component, kind, slot)
+            departure = _departure(setup, rows, component, type_id, slot)
             own[slot] += sign * departure
             own[COST] += sign * departure**2
-        if _is_held(scene, kind):
-            own[TOTAL] += sign * math.exp(LN_10 * rows[component, scene.held[0].slot])
-    cost = _held_residual(scene, moments) ** 2 if scene.held[0].absorber >= 0 else 0.0
-    for absorber in range(len(moments)):
-        cost += moments[absorber, COST]
+        if _is_held(setup, type_id):
+            own[TOTAL] += sign * math.exp(LN_10 * rows[component, setup.held[0].slot])
+    cost = _held_residual(setup, prior_sums) ** 2 if setup.held[0].absorber >= 0 else 0.0
+    for absorber in range(len(prior_sums)):
+        cost += prior_sums[absorber, COST]
         # What the components' departures have in common is the absorber's own ratio.
-        for slot in range(LOG_N, moments.shape[1]):
-            cost -= moments[absorber, slot] ** 2 / moments[absorber, COUNT]
+        for slot in range(LOG_N, prior_sums.shape[1]):
+            cost -= prior_sums[absorber, slot] ** 2 / prior_sums[absorber, COUNT]
     return cost
 
 
@@ -107,10 +112,10 @@ def _add(matrix: np.ndarray, i: int, j: int, value: float) -> None:
 
 @inline
 def _add_own_terms(
-    scene: Scene, rows: Any, kind: int, component: int, columns: Any, matrix: Any
+    setup: Setup, rows: Any, type_id: int, component: int, columns: Any, matrix: Any
 ) -> None:
     """Add the terms of a component's b and of its column density."""
-    prior, last = scene.priors[kind], len(matrix) - 1
+    prior, last = setup.priors[type_id], len(matrix) - 1
     residual, by_b, by_temperature = _width(prior, rows, component)
     i, j = columns[component, B], columns[component, TEMPERATURE]
     _add(matrix, i, i, by_b * by_b)
@@ -118,9 +123,11 @@ def _add_own_terms(
     _add(matrix, j, j, by_temperature * by_temperature)
     _add(matrix, last, i, -residual * by_b)
     _add(matrix, last, j, -residual * by_temperature)
-    whole = 1.0 + _strength(scene, rows, component, kind)
+    whole = 1.0 + _strength(setup, rows, component, type_id)
     for slot in range(LOG_N, rows.shape[1]):
-        share = math.exp(LN_10 * (rows[component, slot] - scene.columns[kind, FAINT, slot])) / whole
+        share = (
+            math.exp(LN_10 * (rows[component, slot] - setup.columns[type_id, FAINT, slot])) / whole
+        )
         i = columns[component, slot]
         _add(matrix, i, i, prior.slope * LN_10**2 * share * (1.0 - share))
         _add(matrix, last, i, -prior.slope * LN_10 * share)
@@ -128,24 +135,24 @@ def _add_own_terms(
 
 @inner
 def add_normal_equations(
-    scene: Scene, moments: np.ndarray, rows: Any, kinds: Any, columns: Any, matrix: Any
+    setup: Setup, prior_sums: np.ndarray, rows: Any, type_ids: Any, columns: Any, matrix: Any
 ) -> None:
     """Add the priors' share of JᵀJ and Jᵀr, laid out as `normal_equations` does."""
-    last, held = len(matrix) - 1, scene.held[0]
-    for one in range(len(kinds)):
-        prior = scene.priors[kinds[one]]
-        own = moments[prior.absorber]
+    last, held = len(matrix) - 1, setup.held[0]
+    for one in range(len(type_ids)):
+        prior = setup.priors[type_ids[one]]
+        own = prior_sums[prior.absorber]
         if prior.slope > 0.0:
-            _add_own_terms(scene, rows, kinds[one], one, columns, matrix)
+            _add_own_terms(setup, rows, type_ids[one], one, columns, matrix)
         for slot in range(LOG_N, LOG_N + prior.ions):
-            residual = _departure(scene, rows, one, kinds[one], slot) - own[slot] / own[COUNT]
+            residual = _departure(setup, rows, one, type_ids[one], slot) - own[slot] / own[COUNT]
             _add(matrix, last, columns[one, slot], -residual * prior.ratio_weight)
         by_one = 0.0
-        if _is_held(scene, kinds[one]):
+        if _is_held(setup, type_ids[one]):
             by_one = held.weight * math.exp(LN_10 * rows[one, held.slot]) / own[TOTAL]
-            _add(matrix, last, columns[one, held.slot], -_held_residual(scene, moments) * by_one)
+            _add(matrix, last, columns[one, held.slot], -_held_residual(setup, prior_sums) * by_one)
         for two in range(one + 1 if prior.ions or by_one else 0):
-            other = scene.priors[kinds[two]]
+            other = setup.priors[type_ids[two]]
             if other.absorber != prior.absorber:
                 continue
             link = prior.ratio_weight**2 * ((one == two) - 1.0 / own[COUNT])
@@ -153,16 +160,16 @@ def add_normal_equations(
                 for second in range(LOG_N, LOG_N + other.ions):
                     value = link * ((slot == second) - 1.0 / prior.ions)
                     _add(matrix, columns[one, slot], columns[two, second], value)
-            if by_one and _is_held(scene, kinds[two]):
+            if by_one and _is_held(setup, type_ids[two]):
                 by_two = held.weight * math.exp(LN_10 * rows[two, held.slot]) / own[TOTAL]
                 _add(matrix, columns[one, held.slot], columns[two, held.slot], by_one * by_two)
 
 
 @kernel
 def prior_equations(
-    scene: Scene, rows: Any, kinds: Any, columns: Any, moments: Any, matrix: Any
+    setup: Setup, rows: Any, type_ids: Any, columns: Any, prior_sums: Any, matrix: Any
 ) -> float:
     """Return −2 ln prior of these components alone, and add its normal equations to ``matrix``."""
-    cost = add_components(scene, rows, kinds, moments)
-    add_normal_equations(scene, moments, rows, kinds, columns, matrix)
+    cost = add_components(setup, rows, type_ids, prior_sums)
+    add_normal_equations(setup, prior_sums, rows, type_ids, columns, matrix)
     return cost

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from astroqso.engine.simd import Lanes, any_below, decay, polynomial, spread, sqrt
+from astroqso.engine.simd import Vector, any_below, decay, polynomial, spread, sqrt
 from astroqso.jit import inline, inner
 
 # The last is no line: its shape is in lyman.py.
@@ -68,7 +68,7 @@ _PEAKS = (1.0, 1 / ROOT_PI, ROOT_PI / 2, ROOT_PI / 2)
 
 
 @inline
-def shape(profile: int, u: Lanes, a: float, mixture: np.ndarray) -> tuple[Lanes, Lanes, Lanes]:
+def shape(profile: int, u: Vector, a: float, mixture: np.ndarray) -> tuple[Vector, Vector, Vector]:
     """Return a profile at ``u``. A pseudo-Voigt needs ``mixture`` filled by `mix`."""
     s = u * u
     if profile == DOPPLER:
@@ -84,7 +84,7 @@ def shape(profile: int, u: Lanes, a: float, mixture: np.ndarray) -> tuple[Lanes,
 
 
 @inline
-def _voigt_core(u: Lanes, a: float) -> tuple[Lanes, Lanes, Lanes]:
+def _voigt_core(u: Vector, a: float) -> tuple[Vector, Vector, Vector]:
     """Expand w(z) = exp(−z²) + 2i D(z)/√π in powers of a."""
     s, a2 = u * u, a * a
     gauss = decay(s)
@@ -101,7 +101,7 @@ def _voigt_core(u: Lanes, a: float) -> tuple[Lanes, Lanes, Lanes]:
 
 
 @inline
-def _voigt_wing(u: Lanes, a: float) -> tuple[Lanes, Lanes, Lanes]:
+def _voigt_wing(u: Vector, a: float) -> tuple[Vector, Vector, Vector]:
     """Expand in powers of 1/u²."""
     t, a2 = 1.0 / (u * u), a * a
     c1, c2 = 1.5 - a2, 3.75 - 5 * a2
@@ -113,7 +113,7 @@ def _voigt_wing(u: Lanes, a: float) -> tuple[Lanes, Lanes, Lanes]:
 
 
 @inner
-def _voigt_damped(u: Lanes, a: float) -> tuple[Lanes, Lanes, Lanes]:
+def _voigt_damped(u: Vector, a: float) -> tuple[Vector, Vector, Vector]:
     """Sum Weideman's series, w = 2 p(Z) r² + r/√π with r = 1/(L − iz) and Z = 2Lr − 1."""
     norm = 1.0 / (u * u + (_SCALE + a) ** 2)
     r_re, r_im = (_SCALE + a) * norm, u * norm
@@ -162,7 +162,7 @@ def mix(a: float, mixture: np.ndarray) -> None:
 
 
 @inner
-def _pseudo_voigt(u: Lanes, mixture: np.ndarray) -> tuple[Lanes, Lanes, Lanes]:
+def _pseudo_voigt(u: Vector, mixture: np.ndarray) -> tuple[Vector, Vector, Vector]:
     h = h_u = h_log_a = spread(0.0)
     for part in range(4):
         height, inverse = mixture[part, 0], mixture[part, 2]
@@ -175,7 +175,7 @@ def _pseudo_voigt(u: Lanes, mixture: np.ndarray) -> tuple[Lanes, Lanes, Lanes]:
 
 
 @inline
-def _part(part: int, x: Lanes) -> tuple[Any, Any]:
+def _part(part: int, x: Vector) -> tuple[Any, Any]:
     """Return one part of the pseudo-Voigt, of unit height, and its derivative."""
     if part == 0:
         f = decay(x * x)

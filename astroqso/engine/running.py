@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from astroqso.engine.arrays import LOG_N, Light, Scene, Work
+from astroqso.engine.arrays import LOG_N, Absorption, Setup, Workspace
 from astroqso.engine.forward import _fine_blocks, evaluate
 from astroqso.engine.matched_filter import _correlate
 from astroqso.engine.priors import add_components
@@ -16,39 +16,41 @@ from astroqso.jit import kernel
 
 
 @kernel
-def include(scene: Scene, light: Light, work: Work, rows: Any, kinds: Any, fit: Any) -> float:
-    """Add components to ``light``, or take out those of kind ~k; return the cost.
+def include(
+    setup: Setup, absorption: Absorption, work: Workspace, rows: Any, type_ids: Any, fit: Any
+) -> float:
+    """Add components to ``absorption``, or take out those of type ~k; return the cost.
 
     ``fit`` holds the model and the residuals, both over σ, and is kept up to date.
     """
-    cost, spans = evaluate(scene, light, work, rows, kinds)
+    cost, spans = evaluate(setup, absorption, work, rows, type_ids)
     for index in range(spans):
-        for block in _fine_blocks(scene.bands, work.spans[index]):
-            store(light.tau, (0, block), load(work.light.tau, (0, block)))
+        for block in _fine_blocks(setup.bands, work.spans[index]):
+            store(absorption.tau, (0, block), load(work.absorption.tau, (0, block)))
         for block in range(work.spans[index].first, work.spans[index].end):
-            passed = load(work.light.transmission, block)
-            store(light.transmission, block, passed)
-            model = passed * load(scene.basis, (0, block))
+            passed = load(work.absorption.transmission, block)
+            store(absorption.transmission, block, passed)
+            model = passed * load(setup.basis, (0, block))
             store(fit, (0, block), model)
-            store(fit, (1, block), load(scene.data, block) - model)
-    for index in range(light.sums.size):
-        light.sums.flat[index] = work.light.sums.flat[index]
-    for index in range(light.moments.size):
-        light.moments.flat[index] = work.light.moments.flat[index]
+            store(fit, (1, block), load(setup.data, block) - model)
+    for index in range(absorption.sums.size):
+        absorption.sums.flat[index] = work.absorption.sums.flat[index]
+    for index in range(absorption.prior_sums.size):
+        absorption.prior_sums.flat[index] = work.absorption.prior_sums.flat[index]
     return cost
 
 
 @kernel
-def prior_cost(scene: Scene, rows: Any, kinds: Any, moments: Any) -> float:
+def prior_cost(setup: Setup, rows: Any, type_ids: Any, prior_sums: Any) -> float:
     """Add components to their absorbers' sums, and return −2 ln prior of all that these hold."""
-    return add_components(scene, rows, kinds, moments)
+    return add_components(setup, rows, type_ids, prior_sums)
 
 
 @kernel
-def correlations(scene: Scene, fit: Any, trials: np.ndarray) -> np.ndarray:
-    """Return the matched filter's t·r and t·t for each trial of kind 0, which has one ion."""
+def correlations(setup: Setup, fit: Any, trials: np.ndarray) -> np.ndarray:
+    """Return the matched filter's t·r and t·t for each trial of type 0, which has one ion."""
     found, sums = np.empty((2, len(trials))), np.empty((3, trials.shape[1]))
     for index in range(len(trials)):
-        _correlate(scene, fit, trials[index : index + 1], 0, sums)
+        _correlate(setup, fit, trials[index : index + 1], 0, sums)
         found[0, index], found[1, index] = sums[0, LOG_N], sums[1, LOG_N]
     return found

@@ -19,7 +19,7 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 from astroqso.jit import inline
 
 WIDTH = 8
-Lanes: TypeAlias = Any
+Vector: TypeAlias = Any
 # Kernels call an intrinsic without its first argument, which Numba's annotations do not allow for.
 intrinsic: Callable[[Callable[..., Any]], Any] = extending.intrinsic
 
@@ -36,26 +36,26 @@ def blocks(*shape: int) -> np.ndarray:
     return memory[skip : skip + size].reshape(*shape, WIDTH)
 
 
-class _LanesType(types.Type):
+class _VectorType(types.Type):
     def __init__(self) -> None:
-        super().__init__(name="astroqso_lanes")
+        super().__init__(name="astroqso_vector")
 
 
-@register_model(_LanesType)
-class _LanesModel(models.PrimitiveModel):
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
         super().__init__(manager, numba_type, _DOUBLES)
 
 
-_LANES = _LanesType()
+_VECTOR = _VectorType()
 
 
 def _vectors(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
     """Spread each plain number among the arguments over all lanes."""
     vectors = []
-    for kind, value in zip(signature.args, values, strict=True):
-        if kind != _LANES:
-            number = context.cast(builder, value, kind, types.float64)
+    for numba_type, value in zip(signature.args, values, strict=True):
+        if numba_type != _VECTOR:
+            number = context.cast(builder, value, numba_type, types.float64)
             first = builder.insert_element(_DOUBLES(ir.Undefined), number, ir.IntType(32)(0))
             value = builder.shuffle_vector(first, first, _INDICES([0] * WIDTH))
         vectors.append(value)
@@ -65,13 +65,13 @@ def _vectors(context: Any, builder: Any, signature: Any, values: Any) -> list[An
 def _define(operation: Callable[..., Any], instruction: str) -> None:
     @type_callable(operation)
     def _(context: Any) -> Any:
-        return lambda left, right: _LANES if _LANES in (left, right) else None
+        return lambda left, right: _VECTOR if _VECTOR in (left, right) else None
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         operands = _vectors(context, builder, signature, values)
         return getattr(builder, instruction)(*operands, flags=["contract"])
 
-    for operands in ((_LANES, _LANES), (_LANES, types.Number), (types.Number, _LANES)):
+    for operands in ((_VECTOR, _VECTOR), (_VECTOR, types.Number), (types.Number, _VECTOR)):
         lower_builtin(operation, *operands)(generate)
 
 
@@ -87,7 +87,7 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pairs = list(zip(cgutils.unpack_tuple(builder, values[1]), index_type.types, strict=True))
     else:
         pairs = [(values[1], index_type)]
-    index = [context.cast(builder, value, kind, types.intp) for value, kind in pairs]
+    index = [context.cast(builder, value, numba_type, types.intp) for value, numba_type in pairs]
     index.append(context.get_constant(types.intp, 0))
     checked = context.enable_boundscheck
     first = cgutils.get_item_pointer(
@@ -103,7 +103,7 @@ def load(typing: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_address(context, builder, signature, values), align=8)
 
-    return _LANES(array, index), generate
+    return _VECTOR(array, index), generate
 
 
 @intrinsic
@@ -113,7 +113,7 @@ def store(typing: Any, array: Any, index: Any, block: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         builder.store(values[2], _address(context, builder, signature, values), align=8)
 
-    return types.void(array, index, _LANES), generate
+    return types.void(array, index, _VECTOR), generate
 
 
 @intrinsic
@@ -130,7 +130,7 @@ def point(typing: Any, array: Any, index: Any) -> Any:
 @intrinsic
 def spread(typing: Any, number: Any) -> Any:
     """Return a number in every lane."""
-    return _LANES(number), lambda *arguments: _vectors(*arguments)[0]
+    return _VECTOR(number), lambda *arguments: _vectors(*arguments)[0]
 
 
 @intrinsic
@@ -145,7 +145,7 @@ def total(typing: Any, block: Any) -> Any:
             half //= 2
         return builder.extract_element(partial, ir.IntType(32)(0))
 
-    return types.float64(_LANES), generate
+    return types.float64(_VECTOR), generate
 
 
 @intrinsic
@@ -156,7 +156,7 @@ def maximum(typing: Any, block: Any, number: Any) -> Any:
         left, right = _vectors(context, builder, signature, values)
         return builder.select(builder.fcmp_ordered(">", left, right), left, right)
 
-    return _LANES(block, number), generate
+    return _VECTOR(block, number), generate
 
 
 @intrinsic
@@ -176,11 +176,11 @@ def sqrt(typing: Any, block: Any) -> Any:
     """Return the square root of each lane."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind = ir.FunctionType(_DOUBLES, [_DOUBLES])
-        root = cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{WIDTH}f64")
+        numba_type = ir.FunctionType(_DOUBLES, [_DOUBLES])
+        root = cgutils.get_or_insert_function(builder.module, numba_type, f"llvm.sqrt.v{WIDTH}f64")
         return builder.call(root, values)
 
-    return _LANES(_LANES), generate
+    return _VECTOR(_VECTOR), generate
 
 
 @intrinsic
@@ -196,7 +196,7 @@ def polynomial(typing: Any, x: Any, coefficients: Any) -> Any:
             result = builder.fadd(product, term, flags=["contract"])
         return result
 
-    return _LANES(_LANES, coefficients), generate
+    return _VECTOR(_VECTOR, coefficients), generate
 
 
 @intrinsic
@@ -205,7 +205,7 @@ def _low_bits_as_exponent(typing: Any, block: Any) -> Any:
         shifted = builder.shl(builder.bitcast(values[0], _INTEGERS), _INTEGERS([52] * WIDTH))
         return builder.bitcast(shifted, _DOUBLES)
 
-    return _LANES(_LANES), generate
+    return _VECTOR(_VECTOR), generate
 
 
 # Adding this rounds to a whole number and leaves it, biased as an exponent, in the low bits.
@@ -215,7 +215,7 @@ _LOG2_E = 1 / math.log(2)
 
 
 @inline
-def decay(x: Lanes) -> Lanes:
+def decay(x: Vector) -> Vector:
     """Return exp(−x) to 3e-13. It stops at 2⁻²⁰⁰, since less would give slow denormals."""
     power = maximum(x * -_LOG2_E, -200.0)
     rounded = power + _ROUNDER

@@ -16,7 +16,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from astroqso.engine.arrays import Light, Scene, Work
+from astroqso.engine.arrays import Absorption, Setup, Workspace
 from astroqso.engine.forward import evaluate
 from astroqso.engine.simd import intrinsic
 from astroqso.jit import kernel
@@ -44,16 +44,18 @@ def _give_way(typing: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         if os.name == "posix":
-            kind = ir.FunctionType(ir.IntType(32), [])
-            builder.call(cgutils.get_or_insert_function(builder.module, kind, "sched_yield"), [])
+            function_type = ir.FunctionType(ir.IntType(32), [])
+            builder.call(
+                cgutils.get_or_insert_function(builder.module, function_type, "sched_yield"), []
+            )
 
     return types.void(), generate
 
 
 @kernel
 def _evaluate_members(
-    scene: Scene, background: Light, kinds: Any, places: Any, population: Any, chi2: Any,
-    counts: Any, earlier: Any, threads: int, work: Work, rows: Any, patience: int,
+    setup: Setup, background: Absorption, type_ids: Any, places: Any, population: Any, chi2: Any,
+    counts: Any, earlier: Any, threads: int, work: Workspace, rows: Any, patience: int,
 ) -> None:  # fmt: skip
     """Evaluate members until none is left. The leader, whose ``patience`` is −1, waits for all."""
     if patience < 0:
@@ -69,7 +71,7 @@ def _evaluate_members(
         for member in range(first, min(first + share, size)):
             for index in range(len(places)):
                 rows.flat[places[index]] = population[member, index]
-            chi2[member] = evaluate(scene, background, work, rows, kinds)[0]
+            chi2[member] = evaluate(setup, background, work, rows, type_ids)[0]
             done += 1
     _add(counts, _DONE, done)
     while patience < 0 and _add(counts, _DONE, 0) < size:
@@ -79,7 +81,7 @@ def _evaluate_members(
         patience -= 1
 
 
-class Team:
+class ThreadPool:
     """The calling thread, which leads, and up to ``threads`` − 1 helpers."""
 
     def __init__(self, threads: int) -> None:
@@ -88,17 +90,17 @@ class Team:
 
     def costs(
         self,
-        scene: Scene,
-        background: Light,
-        works: Sequence[Work],
+        setup: Setup,
+        background: Absorption,
+        works: Sequence[Workspace],
         rows: np.ndarray,
-        kinds: np.ndarray,
+        type_ids: np.ndarray,
         places: np.ndarray,
         population: np.ndarray,
     ) -> np.ndarray:
         """Return χ² of each member, on one thread for each of the ``works``."""
         chi2, counts, earlier = np.empty(len(population)), np.zeros(3, np.int64), self._counts
-        shared = scene, background, kinds, places, population, chi2, counts, earlier, len(works)
+        shared = setup, background, type_ids, places, population, chi2, counts, earlier, len(works)
         join = partial(_evaluate_members, *shared)
         self._counts = counts
         patience = _PATIENCE if time.perf_counter() - self._ended < _SHORT_SECONDS else 0
@@ -110,6 +112,6 @@ class Team:
 
 
 @cache
-def team_of(threads: int, process: int) -> Team:
+def pool_of(threads: int, process: int) -> ThreadPool:
     """Return this process's team; a forked child does not inherit its parent's threads."""
-    return Team(threads)
+    return ThreadPool(threads)

@@ -18,7 +18,7 @@ from astroqso.fitting.inputs import Data
 from astroqso.fitting.minimize import minimize
 from astroqso.fitting.products import has_absorption
 from astroqso.fitting.settings import Settings
-from astroqso.models.evaluator import Evaluator, probes
+from astroqso.models.evaluator import Evaluator, trial_points
 from astroqso.optimize.differences import Differences
 
 # A population is evaluated in blocks of about this many values, which stay in the cache.
@@ -74,7 +74,7 @@ def fit_any_model(
     search = partial(minimize, residuals, constraints, settings, costs=costs, **ends)
     with np.errstate(all="ignore"):
         evaluator.call(constraints.expand(constraints.start))
-        around = np.clip(probes(constraints.start), constraints.lower, constraints.upper)
+        around = np.clip(trial_points(constraints.start), constraints.lower, constraints.upper)
         evaluator.shortcut = evaluator.agrees(constraints.expand(around))
         result = search()
         if evaluator.shortcut and not evaluator.agrees(constraints.expand(result.x[None])):

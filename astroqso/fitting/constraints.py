@@ -19,7 +19,7 @@ from astroqso.models.ties import Tie
 from astroqso.optimize.differences import Differences
 
 # At how many points within the bounds a tie that is a function is tried.
-_PROBES = 8
+_TRIALS = 8
 
 
 class Constraints:
@@ -124,7 +124,7 @@ class Constraints:
             # A function such as max() shows what it reads only in a part of the ranges.
             ends = np.array([self.lower, self.upper])
             low, high = np.where(np.isfinite(ends), ends, self.start)
-            points += list(np.random.default_rng(0).uniform(low, high, (_PROBES, low.size)))
+            points += list(np.random.default_rng(0).uniform(low, high, (_TRIALS, low.size)))
         for point in points:
             leads = (self.derivative(point) != 0).sum(axis=0) > 1
             linked.update(self.names[i] for i in np.flatnonzero(leads))

@@ -22,6 +22,7 @@ from astroqso.fitting.inputs import Data, are_pieces, joined, spectra_in
 from astroqso.fitting.products import Product, has_absorption, why_no_product
 from astroqso.fitting.settings import Settings
 from astroqso.models.absorption import AbsorptionModel
+from astroqso.models.access import plan_of
 from astroqso.models.astropy_continuum import leaves_of
 from astroqso.models.orders import spectra_of
 from astroqso.models.pixels import Pixels, angstroms
@@ -227,7 +228,7 @@ class CMAESFitter(Fitter):
             spectra, pixels, axis = [], [given.pixels()], given.inputs[0][given.good]
         else:
             spectra, axis = spectra_of(model, given), given[0].spectral_axis
-            if len(spectra) > len(model._plan.instruments) == 1 and (
+            if len(spectra) > len(plan_of(model).instruments) == 1 and (
                 product or are_pieces(spectra)
             ):
                 spectra = [joined(spectra)]
@@ -240,7 +241,7 @@ class CMAESFitter(Fitter):
                 plain = isinstance(given, Data) and given.unit is None
                 middle = angstroms(axis[axis.size // 2 :][:1])
                 middle = middle * u.AA if isinstance(axis, u.Quantity) else middle
-                unit = None if plain else flat._plan.instruments[0].unit
+                unit = None if plain else plan_of(flat).instruments[0].unit
                 take_units(fitted, product.model, middle, unit)
             seconds, values = time.perf_counter() - began, fitted.parameters.copy()
             self._last = LastFit(flat, spectra or pixels, info, settings, seconds, values)
@@ -266,7 +267,7 @@ def _is_compiled(model: Model, settings: Settings) -> bool:
     cure = f" This model is no continuum times an AbsorptionModel: {reason}." * bool(reason)
     if settings.samples or settings.rivals:
         raise InputError(f"samples and rivals need an AbsorptionModel.{cure}")
-    plans = (leaf._plan for leaf in leaves_of(model) if isinstance(leaf, AbsorptionModel))
+    plans = (plan_of(leaf) for leaf in leaves_of(model) if isinstance(leaf, AbsorptionModel))
     if any(absorber.ranges for plan in plans for absorber in plan.absorbers):
         raise InputError(f'components = "auto" needs the compiled engine.{cure} Give their number.')
     if reason and (settings.interlopers or settings.prior == "physical"):

@@ -16,6 +16,7 @@ from astroqso.errors import InputError
 from astroqso.fitting.constraints import Constraints
 from astroqso.fitting.covariance import attach_covariance, valid_covariance
 from astroqso.models.absorption import AbsorptionModel
+from astroqso.models.access import plan_of, rebuilt, some_wavelength, with_continuum
 from astroqso.models.astropy_continuum import (
     joined_like,
     leaves_of,
@@ -51,7 +52,7 @@ def why_no_product(model: Model) -> str | None:
                 return f"its absorption is joined to the rest by {node.op}, and not by *"
         if reason := why_no_continuum(factor):
             return f"a factor is no continuum, as {reason}"
-    if found[0]._plan.astropy_continua and found[0] is not model:
+    if plan_of(found[0]).astropy_continua and found[0] is not model:
         return "its AbsorptionModel has an astropy continuum already"
     return None
 
@@ -89,12 +90,12 @@ class Product:
         for other in others[1:]:
             continuum = CompoundModel("*", continuum, other)
 
-        flat = gas._with_continuum(continuum, 0)
-        leaders = flat._plan.astropy_continua[0].names(0)
+        flat = with_continuum(gas, continuum, 0)
+        leaders = plan_of(flat).astropy_continua[0].names(0)
         # As in astropy, the one continuum is that of every spectrum.
-        for spectrum in range(1, len(gas._plan.instruments)):
-            flat = flat._with_continuum(continuum, spectrum)
-            followers = flat._plan.astropy_continua[spectrum].names(spectrum)
+        for spectrum in range(1, len(plan_of(gas).instruments)):
+            flat = with_continuum(flat, continuum, spectrum)
+            followers = plan_of(flat).astropy_continua[spectrum].names(spectrum)
             for name, leader in zip(followers, leaders, strict=True):
                 each = getattr(flat, name)
                 each.tied, each.fixed, each.bounds = Tie(leader), False, (None, None)
@@ -113,7 +114,7 @@ class Product:
 
     def names(self, flat: AbsorptionModel) -> dict[str, str]:
         """Return the compound model's name for each parameter that it has of a flat one."""
-        continua = {n for i, each in flat._plan.astropy_continua.items() for n in each.names(i)}
+        continua = {n for i, each in plan_of(flat).astropy_continua.items() for n in each.names(i)}
         gas = {n: f"{n}_{self._position}" for n in flat.param_names if n not in continua}
         return gas | self._continuum_names
 
@@ -158,24 +159,24 @@ class Product:
         """Return the compound model with the components and values of a flat one."""
         names, source = self.names(fitted), self._gas
         own = [name for name in names if name not in self._continuum_names]
-        instruments = source._plan.instruments
-        if fitted._plan.astropy_continua[0].model._has_units:
+        instruments = plan_of(source).instruments
+        if plan_of(fitted).astropy_continua[0].model._has_units:
             # The product must have the unit of the flux only once.
-            gives = fitted._plan.astropy_continua[0].unit(fitted._some_wavelength(0))
+            gives = plan_of(fitted).astropy_continua[0].unit(some_wavelength(fitted, 0))
             instruments = tuple(
                 replace(e, unit=e.unit if gives == u.one else u.one) for e in instruments
             )
         parameters = {name: copy_of(getattr(fitted, name)) for name in own}
-        gas = source._rebuilt(replace(fitted._plan, instruments=instruments), parameters)
+        gas = rebuilt(source, replace(plan_of(fitted), instruments=instruments), parameters)
         gas.meta = {key: each for key, each in fitted.meta.items() if key not in self.model.meta}
         gas.meta.update({key: source.meta[key] for key in source.meta.keys() & self.model.meta})
 
-        def rebuilt(part: Model) -> Model:
+        def with_new_gas(part: Model) -> Model:
             if part is source or not has_absorption(part):
                 return gas if part is source else part.copy()
-            return joined_like(part, rebuilt(part.left), rebuilt(part.right))
+            return joined_like(part, with_new_gas(part.left), with_new_gas(part.right))
 
-        model = rebuilt(self.model)
+        model = with_new_gas(self.model)
         # A Tie keeps naming its leader as the absorption model does, if it did so before.
         ties = (each for each in source.tied.values() if isinstance(each, Tie))
         local = not any(tie.name in self.model.param_names for tie in ties)
@@ -222,9 +223,9 @@ def _function_tie(
     function: Any, model: Model, names: dict[str, str], flat: AbsorptionModel, original: Any
 ) -> ScopedTie:
     """Return a function of the compound model as one of the flat model."""
-    scratch, places = model.copy(), flat._plan.places
+    scratch, places = model.copy(), plan_of(flat).places
     whole = ScopedTie(_OnCompound(function, scratch, names, original), ())
-    if not any(absorber.ranges for absorber in flat._plan.absorbers):
+    if not any(absorber.ranges for absorber in plan_of(flat).absorbers):
         return whole
     # Components are renumbered while their number is chosen, so it must do without them.
     for name in places:

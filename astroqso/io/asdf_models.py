@@ -18,6 +18,15 @@ from astroqso.atomic import Transition
 from astroqso.errors import InputError
 from astroqso.fitting.covariance import attach_covariance
 from astroqso.models.absorption import AbsorptionModel
+from astroqso.models.access import (
+    absorber_of,
+    assemble,
+    assemble_component,
+    assemble_continuum,
+    plan_of,
+    spectrum_index,
+    window_of,
+)
 from astroqso.models.astropy_continuum import AstropyContinuum, leaves_of
 from astroqso.models.components import Doppler, OpticalDepth, PseudoVoigt, Voigt
 from astroqso.models.continuum import LegendreContinuum
@@ -55,11 +64,11 @@ def to_tree(model: Any) -> Tree:
         "covariance": _covariance_tree(model),
     }
     if isinstance(model, AbsorptionModel):
-        tree |= _plan_tree(model._plan) | {"spectrum": model._spectrum}
+        tree |= _plan_tree(plan_of(model)) | {"spectrum": spectrum_index(model)}
     elif isinstance(model, OpticalDepth):
-        tree["absorber"] = _absorber_tree(model._absorber)
+        tree["absorber"] = _absorber_tree(absorber_of(model))
     elif isinstance(model, LegendreContinuum):
-        tree["window"] = _window_tree(model._window)
+        tree["window"] = _window_tree(window_of(model))
     return tree
 
 
@@ -72,9 +81,8 @@ def from_tree(kind: str, tree: Node) -> Any:
     parameters = {each["name"]: _parameter(each) for each in tree["parameters"]}
     keywords = {"name": tree.get("name"), "meta": dict(tree["meta"])}
     if kind == "absorption_model":
-        model = AbsorptionModel._of(_plan(tree), parameters, **keywords)
-        model._spectrum = tree["spectrum"]
-        for spectrum, continuum in model._plan.astropy_continua.items():
+        model = assemble(_plan(tree), parameters, tree["spectrum"], **keywords)
+        for spectrum, continuum in plan_of(model).astropy_continua.items():
             for name, own in zip(
                 continuum.names(spectrum), continuum.model.param_names, strict=True
             ):
@@ -85,13 +93,10 @@ def from_tree(kind: str, tree: Node) -> Any:
         own = model.resolution
         own.bounds, own.fixed, own.tied = stored.bounds, stored.fixed, stored.tied
     elif kind == "legendre_continuum":
-        model = LegendreContinuum.__new__(LegendreContinuum)
-        model.__dict__["_window"] = _window(tree["window"])
-        model._adopt(parameters, **keywords)
+        model = assemble_continuum(_window(tree["window"]), parameters, **keywords)
     else:
-        model = _PROFILES[kind].__new__(_PROFILES[kind])
-        model.__dict__["_absorber"] = _absorber(tree["absorber"])
-        model._adopt(parameters, **keywords)
+        absorber = _absorber(tree["absorber"])
+        model = assemble_component(_PROFILES[kind], absorber, parameters, **keywords)
     if (covariance := tree["covariance"]) is not None:
         attach_covariance(model, np.array(covariance["matrix"]), covariance["names"])
     return model

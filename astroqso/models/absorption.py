@@ -243,19 +243,19 @@ class AbsorptionModel(DynamicModel):
         """The derivatives for astropy's fitters, whose own step in z can be wider than a line."""
         # Astropy leaves out what a parameter does through its ties, unless it takes differences.
         tied = any(getattr(self, name).tied for name in self.param_names)
-        return None if tied or _beside_mapped_polynomial() else self._slopes
+        return None if tied or _beside_mapped_polynomial() else self._derivatives
 
-    def _slopes(self, wavelength: Any, *parameters: Any) -> list[np.ndarray]:
-        values, slopes = self._named(parameters), []
+    def _derivatives(self, wavelength: Any, *parameters: Any) -> list[np.ndarray]:
+        values, derivatives = self._named(parameters), []
         for name, value in values.items():
             step = forward.difference_step(name, value) or 1e-6 * (abs(value) or 1.0)
             step = 1e-8 * (1 + value) if name.startswith("z_") else step
             ends = [] if getattr(self, name).fixed else [value + step, value - step]
             fluxes = [self.evaluate(wavelength, *(values | {name: end}).values()) for end in ends]
-            slopes.append(
+            derivatives.append(
                 np.subtract(*fluxes) / (2 * step) if ends else np.zeros(np.shape(wavelength))
             )
-        return slopes
+        return derivatives
 
     def for_spectrum(self, index: int) -> AbsorptionModel:
         """Return a copy that evaluates as one spectrum of a joint fit; the first is the default.

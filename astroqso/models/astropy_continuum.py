@@ -11,7 +11,7 @@ from astropy import units as u
 from astropy.modeling import CompoundModel, Model
 
 from astroqso.errors import InputError
-from astroqso.models.evaluator import Evaluator, probes
+from astroqso.models.evaluator import Evaluator, trial_points
 from astroqso.models.parameters import Number, Shared
 from astroqso.optimize.differences import Differences
 
@@ -86,16 +86,16 @@ class AstropyContinuum:
         row = np.array([values[name] for name in self.names(spectrum)])
         return self.at(wavelength.ravel(), unit).call(row).reshape(wavelength.shape)
 
-    def slopes(
+    def derivatives(
         self, wavelength: np.ndarray, values: Mapping[str, float], spectrum: int, unit: u.UnitBase
     ) -> dict[str, np.ndarray]:
         """Return the derivative of the flux by each parameter, at wavelengths in Å."""
-        names, level = self.names(spectrum), self.at(wavelength, unit)
+        names, evaluator = self.names(spectrum), self.at(wavelength, unit)
         row, anywhere = np.array([values[name] for name in names]), np.full(len(names), np.inf)
         with np.errstate(all="ignore"):
-            level.shortcut = level.agrees(probes(row))
-            slopes = Differences(lambda x: level(x[None])[0], -anywhere, anywhere)(row)
-        return dict(zip(names, slopes.T, strict=True))
+            evaluator.shortcut = evaluator.agrees(trial_points(row))
+            derivatives = Differences(lambda x: evaluator(x[None])[0], -anywhere, anywhere)(row)
+        return dict(zip(names, derivatives.T, strict=True))
 
     def sharing(self, parameters: list[Number]) -> Model:
         """Return the model with these parameters for its own, so that a change reaches both."""

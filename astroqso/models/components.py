@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from astroqso.constants import C_KMS
-from astroqso.engine.arrays import LOG_N, PIECE, Z
+from astroqso.engine.arrays import LOG_N, PLACEMENT, Z
 from astroqso.engine.forward import optical_depth
 from astroqso.engine.simd import WIDTH, blocks
 from astroqso.errors import InputError
@@ -92,20 +92,22 @@ class OpticalDepth(DynamicModel):
         row = plan.rows({f"{name}_0": value for name, value in self._named(parameters).items()})
         check_rows(plan, row)
         lines = line_records(absorber, absorber.ions)
-        pieces = np.zeros(len(lines), PIECE)
-        pieces["b"], pieces["tau"] = widths_and_depths(lines, row[0, : LOG_N + len(absorber.ions)])
-        pieces["centre"] = lines["wavelength"] * (1 + row[0, Z])
-        pieces["damping"] = lines["damping"] / pieces["b"]
+        placements = np.zeros(len(lines), PLACEMENT)
+        placements["b"], placements["tau"] = widths_and_depths(
+            lines, row[0, : LOG_N + len(absorber.ions)]
+        )
+        placements["centre"] = lines["wavelength"] * (1 + row[0, Z])
+        placements["damping"] = lines["damping"] / placements["b"]
         tau = np.zeros(wavelength.shape)
-        for piece, line in zip(pieces, lines, strict=True):
+        for placement, line in zip(placements, lines, strict=True):
             # A block of points takes one formula, and the core's fails far out in the wings.
-            near = np.abs(piece["centre"] / wavelength - 1) * C_KMS < _NEAR * piece["b"]
+            near = np.abs(placement["centre"] / wavelength - 1) * C_KMS < _NEAR * placement["b"]
             for chosen in (near, ~near):
                 points = wavelength[chosen]
-                piece["fine_end"] = count = -(-points.size // WIDTH)
+                placement["fine_end"] = count = -(-points.size // WIDTH)
                 wavenumber, part = blocks(count), blocks(1, count)
                 wavenumber.flat[: points.size] = 1 / points
-                optical_depth(piece, line, wavenumber, part)
+                optical_depth(placement, line, wavenumber, part)
                 tau[chosen] += part.ravel()[: points.size]
         return tau
 

@@ -29,13 +29,13 @@ class Envelope(NamedTuple):
     """The continuum in each cell, with the share of it that is absorbed and that share's error."""
 
     wavelength: np.ndarray
-    level: np.ndarray
+    continuum: np.ndarray
     depth: np.ndarray
     error: np.ndarray
 
     def __call__(self, wavelength: np.ndarray) -> np.ndarray:
         """Return the continuum at any wavelengths."""
-        return np.interp(wavelength, self.wavelength, self.level)
+        return np.interp(wavelength, self.wavelength, self.continuum)
 
 
 def upper_envelope(
@@ -65,18 +65,18 @@ def upper_envelope(
     length = max(smoothing, 4 * width) / width  # in cells
     start = ndimage.percentile_filter(capped, 85, int(5 * length), mode="reflect")
     floor = 0.3 * float(np.median(sigma))
-    log_level = np.interp(np.arange(count), filled, np.log(np.maximum(start, floor)))
+    log_continuum = np.interp(np.arange(count), filled, np.log(np.maximum(start, floor)))
     for tolerance in _TOLERANCES:
-        level = np.exp(log_level[filled])
-        change, variance = capped / level - 1, (sigma / level) ** 2 + tolerance**2
+        continuum = np.exp(log_continuum[filled])
+        change, variance = capped / continuum - 1, (sigma / continuum) ** 2 + tolerance**2
         below = np.minimum(change, 0.0) ** 2 / variance
         clear = 1 / (1 + np.exp(np.minimum(below - _ABSORBED_SIGMAS**2, 100.0) / 2))
-        weights, target = np.zeros(count), log_level.copy()
+        weights, target = np.zeros(count), log_continuum.copy()
         weights[filled] = clear / variance * np.median(variance)
         target[filled] += np.clip(change, -0.5, 0.5)
-        log_level = np.maximum(_smoothed(target, weights, length), np.log(floor))
-    level = np.exp(log_level[filled])
-    return Envelope(centre, level * scale, 1 - mean / level, sigma / level)
+        log_continuum = np.maximum(_smoothed(target, weights, length), np.log(floor))
+    continuum = np.exp(log_continuum[filled])
+    return Envelope(centre, continuum * scale, 1 - mean / continuum, sigma / continuum)
 
 
 def _smoothed(values: np.ndarray, weights: np.ndarray, length: float) -> np.ndarray:

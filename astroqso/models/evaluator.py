@@ -73,7 +73,7 @@ class Evaluator:
         return np.asarray(output, dtype=float)
 
 
-def probes(start: np.ndarray) -> np.ndarray:
+def trial_points(start: np.ndarray) -> np.ndarray:
     """Return a start and two points around it, at which to try the shortcut."""
     shifts = np.outer([0.0, 1e-3, -0.2], np.linspace(0.5, 1.0, start.size))
     return start + shifts * np.where(start != 0, start, 1.0)

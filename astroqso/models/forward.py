@@ -31,8 +31,8 @@ _STEPS = {"resolution": 1e-3, "shift": 0.01, "zero_level": 1e-3, "covering": 1e-
 
 def difference_step(name: str, value: float = 1.0) -> float:
     """Return the step for a parameter of an instrument or an absorber, and 0 for any other."""
-    kind = name.rpartition("_")[0]
-    return _STEPS.get(kind, 0.0) * (value if kind == "resolution" else 1.0)
+    stem = name.rpartition("_")[0]
+    return _STEPS.get(stem, 0.0) * (value if stem == "resolution" else 1.0)
 
 
 def line_records(
@@ -114,11 +114,11 @@ def span_of(stretch: Stretch, negligible: float) -> tuple[float, float]:
     return math.log(stretch.wavelength[0]) - reach, math.log(stretch.wavelength[-1]) + reach
 
 
-def fine_step(lines: Sequence[np.ndarray], rows: np.ndarray, kinds: np.ndarray) -> float:
+def fine_step(lines: Sequence[np.ndarray], rows: np.ndarray, type_ids: np.ndarray) -> float:
     """Return the step in km/s that resolves each line, and the steep sides of saturated ones."""
     step = 1e3
-    for kind in np.unique(kinds):
-        b, depth = widths_and_depths(lines[kind], rows[kinds == kind])
+    for type_id in np.unique(type_ids):
+        b, depth = widths_and_depths(lines[type_id], rows[type_ids == type_id])
         step = min(step, (0.4 * b / np.sqrt(1 + np.log1p(depth))).min(initial=step))
     # In jumps, so that a small change of a parameter seldom changes the grid.
     return 2 ** (math.floor(4 * math.log2(step)) / 4)
@@ -177,17 +177,19 @@ def transmission(
     chosen = list(range(len(rows)) if components is None else components)
     types = list(dict.fromkeys(plan.components[index] for index in chosen))
     rows = rows[chosen]
-    kinds = np.array([types.index(plan.components[index]) for index in chosen], dtype=np.int64)
+    type_ids = np.array([types.index(plan.components[index]) for index in chosen], dtype=np.int64)
     lines = [component_lines(plan, values, each) for each in types]
     result = np.full(wavelength.shape, np.nan)
     valid = np.isfinite(wavelength) & (wavelength > 0)
     pixels, back = np.unique(wavelength[valid], return_inverse=True)
     passed = np.ones(pixels.size)
     if chosen and pixels.size:
-        step = min(fine_step(lines, rows, kinds), fwhm_at(plan, values, spectrum, pixels[0]) / 3)
+        step = min(fine_step(lines, rows, type_ids), fwhm_at(plan, values, spectrum, pixels[0]) / 3)
         piece = np.floor(C_KMS * np.log(pixels) / (step * _PIECE_POINTS))
         starts = (np.diff(piece) > 0) | (np.arange(1, pixels.size) % _PIECE_PIXELS == 0)
-        extremes = [(rows[kinds == k].min(0), rows[kinds == k].max(0)) for k in range(len(types))]
+        extremes = [
+            (rows[type_ids == k].min(0), rows[type_ids == k].max(0)) for k in range(len(types))
+        ]
         for part in np.split(np.arange(pixels.size), np.flatnonzero(starts) + 1):
             stretch = stretch_of(plan, values, spectrum, pixels[part])
             span = np.array([span_of(stretch, NEGLIGIBLE)])
@@ -197,7 +199,7 @@ def transmission(
             ]
             if any(map(len, seen)):
                 layout = lay_out([stretch], seen, coverings(plan, values), step, NEGLIGIBLE)
-                passed[part] = Problem(layout).transmission(rows, kinds)
+                passed[part] = Problem(layout).transmission(rows, type_ids)
     result[valid] = passed[back]
     return result
 
@@ -213,16 +215,16 @@ def continuum(
 ) -> np.ndarray:
     """Return the continuum of one window, or of the one in which each wavelength lies deepest."""
     own = [index for index, each in enumerate(plan.windows) if each.spectrum == spectrum]
-    level, depth = np.ones(wavelength.shape), np.full(wavelength.shape, -np.inf)
+    flux, depth = np.ones(wavelength.shape), np.full(wavelength.shape, -np.inf)
     for index in own if window is None else [window]:
         each = plan.windows[index]
         inside = np.minimum(wavelength - each.low, each.high - wavelength)
         deeper = inside > depth
         if deeper.any():
             coefficients = [values[name] for name in plan.coefficients(index)] or [1.0]
-            level[deeper] = legendre_basis(each, wavelength[deeper]) @ coefficients
+            flux[deeper] = legendre_basis(each, wavelength[deeper]) @ coefficients
             depth[deeper] = inside[deeper]
     if model := plan.astropy_continua.get(spectrum):
-        level = level * model(wavelength, values, spectrum, plan.instruments[spectrum].unit)
+        flux = flux * model(wavelength, values, spectrum, plan.instruments[spectrum].unit)
     curve = plan.instruments[spectrum].continuum
-    return level if curve is None else level * curve(wavelength)
+    return flux if curve is None else flux * curve(wavelength)

@@ -12,6 +12,7 @@ from astroqso.errors import AstroqsoWarning, InputError, Interrupted
 from astroqso.fitting.fitter import CMAESFitter
 from astroqso.io.job import respelt
 from astroqso.models.absorption import AbsorptionModel
+from astroqso.models.access import plan_of
 from astroqso.models.builder.build import build_model
 from astroqso.models.orders import ORDERS, one_order, order_numbers
 from astroqso.models.pixels import Pixels
@@ -146,7 +147,7 @@ def _built(spectra: list[Any], lines: Any, keys: Keys) -> tuple[AbsorptionModel,
         # A first model, of the spectra as they are, shows where the windows lie.
         with warnings.catch_warnings(action="ignore", category=AstroqsoWarning):
             merged, _ = build(data, [each | {"free": []} for each in instruments])
-        sources = choose_orders(data, instruments, merged._plan.windows)
+        sources = choose_orders(data, instruments, plan_of(merged).windows)
         spectra = [
             spectra[position] if order is None else one_order(spectra[position], order)
             for position, order, _ in sources

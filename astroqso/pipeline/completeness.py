@@ -17,6 +17,7 @@ from astroqso.atomic import Transition, find_lines
 from astroqso.constants import C_KMS
 from astroqso.errors import AstroqsoWarning, InputError
 from astroqso.models import forward
+from astroqso.models.access import plan_of
 from astroqso.models.numbers import KMS, interval
 from astroqso.models.pixels import angstroms, flux_and_errors
 from astroqso.models.plan import Absorber, Component, Plan, Range
@@ -149,7 +150,7 @@ def _passed(
 ) -> np.ndarray:
     """Return what some clouds let through to one spectrum's pixels."""
     gas, components = Absorber(tuple(lines)), (Component(0, (lines[0].ion,)),) * len(clouds)
-    plan = Plan((gas,), components, plain.model._plan.instruments, ())
+    plan = Plan((gas,), components, plan_of(plain.model).instruments, ())
     values = dict(plain.parameters.iterrows("name", "value"))
     values |= dict(zip(plan.places, np.ravel(clouds).tolist(), strict=True))
     return forward.transmission(plan, values, index, np.asarray(where))

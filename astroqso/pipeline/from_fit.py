@@ -13,6 +13,7 @@ from astroqso.errors import InputError
 from astroqso.fitting.absorption.posterior.likelihood import windows_of
 from astroqso.fitting.fitter import CMAESFitter
 from astroqso.fitting.inputs import spectrum_of
+from astroqso.models.access import plan_of, set_plan
 from astroqso.models.pixels import Pixels
 
 # Where a model's meta keeps the warnings that were given when it was built.
@@ -42,9 +43,9 @@ def result_arguments(fitter: Any, fitted: Any) -> dict[str, Any]:
         )
     # The result must not change with a model that the user goes on to edit.
     model = last.model.copy()
-    if not model._plan.windows:
-        windows = windows_of(model._plan, [Pixels.of(each) for each in last.data])
-        model._plan = replace(model._plan, windows=windows)
+    if not plan_of(model).windows:
+        windows = windows_of(plan_of(model), [Pixels.of(each) for each in last.data])
+        set_plan(model, replace(plan_of(model), windows=windows))
     info = OptimizeResult(last.info, warnings=[*model.meta.get(WARNINGS, ()), *last.info.warnings])
     samples, rivals = info.pop("samples", None), info.pop("rivals", None)
     return {

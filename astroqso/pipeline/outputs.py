@@ -16,6 +16,7 @@ from astroqso.io.files import atomic_write
 from astroqso.io.job import Job, job_text
 from astroqso.io.results.asdf_file import FILE_NAME
 from astroqso.io.results.summary import summary_text
+from astroqso.models.access import plan_of
 from astroqso.pipeline.result import FIGURES, TABLES, Result
 
 if TYPE_CHECKING:
@@ -102,7 +103,7 @@ def write_outputs(result: Result, job: Job | None, folder: Path, overwrite: bool
             write_table(marked, folder / f"{name}.ecsv", overwrite)
     applies = {"criterion": len(result.criterion) > 1, "corner": result.samples is not None}
     applies["excitation"] = len(result.excitation) > 0
-    applies["windows"] = any(is_limit(e) for gas in result.model._plan.named for e in gas.lines)
+    applies["windows"] = any(is_limit(e) for gas in plan_of(result.model).named for e in gas.lines)
     applies["windows"] |= applies["excitation"]
     for kind in FIGURES[:1] if stored else FIGURES:
         if applies.get(kind, True):

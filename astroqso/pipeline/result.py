@@ -18,6 +18,7 @@ from astroqso.errors import AstroqsoWarning, InputError, unknown
 from astroqso.io.files import atomic_write, expanded
 from astroqso.io.results import export
 from astroqso.io.results.report import headline, report_html, report_text
+from astroqso.models.access import plan_of
 from astroqso.pipeline.from_fit import result_arguments
 
 if TYPE_CHECKING:
@@ -268,7 +269,7 @@ class Result(Fit):
 
     def _repr_html_(self) -> str:
         # The stacks of many absorbers would not suit one figure.
-        kind = "fit" if len(self.model._plan.named) <= _MOST_STACKS else "overview"
+        kind = "fit" if len(plan_of(self.model).named) <= _MOST_STACKS else "overview"
         try:
             figure: Any = self.plot(kind)
         except InputError:

@@ -11,6 +11,7 @@ from astropy import units as u
 from astroqso.constants import C_KMS
 from astroqso.models import forward
 from astroqso.models.absorption import AbsorptionModel
+from astroqso.models.access import plan_of, values_of
 from astroqso.models.numbers import number
 from astroqso.models.pixels import Pixels
 from astroqso.models.wavelength_scale import EARTH_FRAMES, SUN_FRAMES
@@ -30,7 +31,7 @@ def slips(
     model: AbsorptionModel, data: Sequence[Pixels], spectra: Sequence[Mapping[str, Any]]
 ) -> list[str]:
     """Return a warning for each of the spectra's keys that the data contradict."""
-    plan = model._plan
+    plan = plan_of(model)
     notes: list[str] = []
     for index, (pixels, keys) in enumerate(zip(data, spectra, strict=True)):
         notes += filter(None, [_frame(index, pixels, keys), _shifted_spspec(index, pixels)])
@@ -42,7 +43,7 @@ def slips(
             "Give its ranges in observed Å, whatever the file's unit."
         )
     for index, window in {each.spectrum: each for each in plan.windows}.items():
-        fwhm = forward.fwhm_at(plan, model._values, index, (window.low + window.high) / 2)
+        fwhm = forward.fwhm_at(plan, values_of(model), index, (window.low + window.high) / 2)
         wavelength = data[index].wavelength[data[index].between(window.low, window.high)]
         if (steps := np.diff(np.log(np.unique(wavelength)))).size:
             pixel = C_KMS * float(np.median(steps))

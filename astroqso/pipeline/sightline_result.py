@@ -14,6 +14,7 @@ from astropy.table import Table, vstack
 from astroqso.errors import InputError
 from astroqso.io.files import atomic_write
 from astroqso.io.results.sightline_report import sightline_html, sightline_text
+from astroqso.models.access import plan_of, values_of
 from astroqso.models.lsf import TabulatedLSF
 from astroqso.models.numbers import whole
 from astroqso.models.pixels import Pixels
@@ -46,15 +47,15 @@ class Sightline(Result):
     @property
     def parameters(self) -> Table:
         """The ``name`` and ``value`` of the instruments' parameters, all of which are fixed."""
-        places = self.model._plan.places
-        rows = [(n, v, 0.0, True) for n, v in self.model._values.items() if n not in places]
+        places = plan_of(self.model).places
+        rows = [(n, v, 0.0, True) for n, v in values_of(self.model).items() if n not in places]
         names = ("name", "value", "error", "fixed")
         return Table(rows=rows or None, names=names, dtype=(str, float, float, bool))
 
     @cached_property
     def pixels(self) -> Table:
         """Each pixel's data, ``continuum`` and ``model``, which are NaN if not ``fitted``."""
-        plan, parts = self.model._plan, []
+        plan, parts = plan_of(self.model), []
         for index, spectrum in enumerate(self.spectra):
             pixels, model = Pixels.of(spectrum), self.model.for_spectrum(index)
             windows = [(each.low, each.high) for each in plan.windows if each.spectrum == index]
@@ -97,7 +98,7 @@ class Sightline(Result):
             ``spectra`` and ``absorbers``, as in a job. Use them as
             ``decompose(result.spectra, **keys)``.
         """
-        plan, values, absorbers = self.model._plan, self.model._values, []
+        plan, values, absorbers = plan_of(self.model), values_of(self.model), []
         for index in self.absorbers_of(system):
             gas, start = (
                 plan.absorbers[index],

@@ -17,6 +17,7 @@ from astroqso.atomic import Transition, find_lines, is_limit
 from astroqso.constants import C_KMS, TAU_SCALE
 from astroqso.errors import InputError
 from astroqso.io.results.report import cell
+from astroqso.models.access import plan_of, values_of
 from astroqso.models.numbers import interval
 from astroqso.plotting.canvas import (
     BLUE,
@@ -68,8 +69,8 @@ class Atlas:
     """The pages of one sight line's result."""
 
     def __init__(self, result: Any) -> None:
-        self.result, self.plan, self.arms = result, result.model._plan, []
-        values = result.model._values
+        self.result, self.plan, self.arms = result, plan_of(result.model), []
+        values = values_of(result.model)
         for index, instrument in enumerate(self.plan.instruments):
             own = result.pixels[result.pixels["spectrum"] == index]
             true = instrument.true_wavelength(own["wavelength"], values.get(f"shift_{index}", 0.0))

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from astroqso.constants import C_KMS
 from astroqso.errors import InputError, unknown
+from astroqso.models.access import plan_of, values_of
 from astroqso.plotting import canvas
 from astroqso.plotting.canvas import PLAIN, SIZE
 
@@ -44,7 +45,7 @@ def plot_corner(fit: Fit, parameters: Sequence[str] | None = None) -> Figure:
             "A corner plot needs the corner package, from astroqso's sampling extra. Run "
             '`pip install corner`, or `pip install ".[sampling]"` in astroqso\'s source folder.'
         ) from None
-    plan = fit.model._plan
+    plan = plan_of(fit.model)
     moving = [name for name in samples.colnames if np.ptp(samples[name]) > 0]
     notes = [] if samples.meta.get("converged", True) else ["The samples have not converged."]
     if parameters is None:
@@ -95,7 +96,7 @@ def plot_corner(fit: Fit, parameters: Sequence[str] | None = None) -> Figure:
 def _column(fit: Fit, name: str) -> tuple[np.ndarray, float | None, str]:
     """Return a parameter's samples, its best value and its label. A redshift turns to velocity."""
     assert fit.samples is not None
-    values, best = np.array(fit.samples[name], dtype=float), fit.model._values.get(name)
+    values, best = np.array(fit.samples[name], dtype=float), values_of(fit.model).get(name)
     kind = name.rpartition("_")[0]
     if kind == "z" and best is not None:
         return C_KMS * (values - best) / (1 + best), 0.0, f"Δ{name} (km/s)"

@@ -72,31 +72,31 @@ class Audit:
             self.phases.refine(large)
         return merged
 
-    def _reprice(self, family: Family) -> None:
+    def _update_penalty(self, family: Family) -> None:
         """Give a family the penalty that follows from all that is now known around it."""
         clouds = self.fit.clouds(family)
         v = np.array([cloud.velocity for cloud in clouds])
-        prices = []
+        penalties = []
         for seed in (seed for seed in SEEDS if set(seed.ions) <= set(family.ions)):
             if rate := float(self.naming.rates(seed, v, family).max()):
                 others = [ion for ion in family.ions if ion not in seed.ions]
-                price = sum(self.phases.ion_penalty(family, ion) for ion in others)
-                prices.append(price + family_penalty(rate, len(seed.ions)))
+                for_ions = sum(self.phases.ion_penalty(family, ion) for ion in others)
+                penalties.append(for_ions + family_penalty(rate, len(seed.ions)))
         kin = [f for f in self.fit.metals if f is not family and f.phase == family.phase]
         apart = [np.abs(v - cloud.velocity).min() for f in kin for cloud in self.fit.members[f]]
         if min(apart, default=math.inf) < _COMPANION_KMS:
-            prices.append(
+            penalties.append(
                 COMPANION + sum(self.phases.ion_penalty(family, e) for e in family.ions[1:])
             )
         crowding = min(self.fit.penalties.crowding(cloud.footprint.x) for cloud in clouds)
         # Ions that could not have begun a family cannot hold one up.
-        family.penalty = min(prices, default=1e3) + CROWDED_NAME * crowding
+        family.penalty = min(penalties, default=1e3) + CROWDED_NAME * crowding
 
     def weigh(self, family: Family, last: bool) -> None:
         """Measure the evidence for a family and for each of its ions, and drop what falls short."""
         fit = self.fit
         if not family.given:
-            self._reprice(family)
+            self._update_penalty(family)
         evidence, rivals = {}, {}
         for ion in reversed(family.ions):
             if len(family.ions) == 1 or self._is_plain(family, ion):
@@ -104,7 +104,7 @@ class Audit:
             stays, rest, evidence[ion], rivals[ion] = self._test(family, [ion], 0.0)
             if rest and not stays:
                 family = rest
-                self._reprice(family)
+                self._update_penalty(family)
         family.ion_evidence = evidence
         if last or len(fit.members[family]) * len(family.ions) < _BEYOND_DOUBT:
             _, _, family.evidence, rival = self._test(family, family.ions, MARGIN)

@@ -16,6 +16,7 @@ from astroqso.constants import C_KMS
 from astroqso.fitting.absorption.posterior.intervals import INTERVALS
 from astroqso.fitting.covariance import attach_covariance
 from astroqso.models.absorption import AbsorptionModel
+from astroqso.models.access import assemble, plan_of
 from astroqso.models.builder.instruments import Observation
 from astroqso.models.lsf import Curve
 from astroqso.models.parameters import Number, copy_of, parameter
@@ -90,14 +91,14 @@ class Conclusion:
         for index, observation in enumerate(self.observations):
             parameters |= {f"{n}_{index}": copy_of(e) for n, e in observation.parameters.items()}
         plan = replace(self._frame, absorbers=tuple(absorbers), components=tuple(components))
-        return AbsorptionModel._of(plan, parameters)
+        return assemble(plan, parameters)
 
     def _blocks(self, clouds: Sequence[Cloud]) -> list[AbsorptionModel]:
         """Return models of a few of some clouds each, with their covariances."""
         size, models = len(clouds) if clouds and clouds[0].family.is_metal else _BLOCK, []
         for first in range(0, len(clouds), size):
             models.append(model := self._model([own := clouds[first : first + size]]))
-            attach_covariance(model, self._uncertainty.of(own), list(model._plan.places))
+            attach_covariance(model, self._uncertainty.of(own), list(plan_of(model).places))
         return models
 
     def tables(self) -> dict[str, Table]:
@@ -187,7 +188,7 @@ class Conclusion:
                 poor.append(
                     (arm.number, *arm.wavelength[[start, end - 1]], misfit[start:end].mean())
                 )
-        names = list(self.model._plan.places)
+        names = list(plan_of(self.model).places)
         masked = sum(int((~each.pixels.good).sum()) for each in self.observations)
         return {
             "chi2": chi2,

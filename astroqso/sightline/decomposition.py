@@ -13,9 +13,9 @@ from scipy import sparse
 
 from astroqso.atomic import UNKNOWN_ION
 from astroqso.constants import C_KMS
-from astroqso.engine.arrays import COUNT, LINE, LOG_N, PIECE, B, Light, Scene, Work, Z
+from astroqso.engine.arrays import COUNT, LINE, LOG_N, PLACEMENT, Absorption, B, Setup, Workspace, Z
 from astroqso.engine.grid import lay_out
-from astroqso.engine.levenberg_marquardt import descend
+from astroqso.engine.levenberg_marquardt import minimize
 from astroqso.engine.problem import Problem
 from astroqso.engine.running import correlations, include, prior_cost
 from astroqso.engine.simd import blocks
@@ -65,14 +65,14 @@ class Decomposition:
         signal = max(float(np.quantile(arm.level / arm.sigma, 0.9)) for arm in arms)
         grid = 0.9 * least_b(self.fwhm), 0.05 / max(signal, 20.0)
         self._layout = lay_out([arm.stretch() for arm in arms], [], [1.0], *grid)
-        self._scene, self._light = self._layout.scene, self._layout.clear
+        self._setup, self._absorption = self._layout.setup, self._layout.unabsorbed
         self._places = np.split(self._layout.pixels, np.cumsum([arm.size for arm in arms])[:-1])
-        self._work, self._fit = Work.blank(self._scene, 0), blocks(2, len(self._scene.data))
+        self._work, self._fit = Workspace.blank(self._setup, 0), blocks(2, len(self._setup.data))
         # A line at 1 Å of unit strength, whose column is the area τ₀ b of any line.
-        probe = np.zeros(len(arms), LINE)
-        probe["window"], probe["slot"] = range(len(arms)), LOG_N
-        probe["wavelength"] = probe["strength"] = probe["b_scale"] = 1.0
-        self._probe = self._scene._replace(lines=probe, first_line=np.array([0, len(arms)]))
+        unit_line = np.zeros(len(arms), LINE)
+        unit_line["window"], unit_line["slot"] = range(len(arms)), LOG_N
+        unit_line["wavelength"] = unit_line["strength"] = unit_line["b_scale"] = 1.0
+        self._unit_line = self._setup._replace(lines=unit_line, first_line=np.array([0, len(arms)]))
 
         ends = (
             self.coverage.starts[0] - LYMAN_ALPHA - 100,
@@ -109,25 +109,25 @@ class Decomposition:
     def reweigh(self, bluest: float = -math.inf) -> None:
         """Take up the arms' continua and noise. Pixels below a position get no weight."""
         self._bluest = bluest
-        data, level = self._scene.data.reshape(-1), self._scene.basis.reshape(-1)
+        data, continuum = self._setup.data.reshape(-1), self._setup.basis.reshape(-1)
         for arm, places in zip(self.arms, self._places, strict=True):
             weights = (arm.x >= bluest) / arm.sigma
-            data[places], level[places] = arm.flux * weights, arm.level * weights
-        self._fit[0] = self._scene.basis[0] * self._light.transmission
-        self._fit[1] = self._scene.data - self._fit[0]
+            data[places], continuum[places] = arm.flux * weights, arm.level * weights
+        self._fit[0] = self._setup.basis[0] * self._absorption.transmission
+        self._fit[1] = self._setup.data - self._fit[0]
         # Only changes in χ² count.
-        self._light.sums[:], self._chi2 = 0.0, 0.0
+        self._absorption.sums[:], self._chi2 = 0.0, 0.0
         self._journal.clear()
 
     def transmissions(self) -> list[np.ndarray]:
         """Return what passes at each arm's pixels."""
-        return [self._light.transmission.reshape(-1)[places] for places in self._places]
+        return [self._absorption.transmission.reshape(-1)[places] for places in self._places]
 
     def filter(self, x: Any, b: Any) -> tuple[np.ndarray, np.ndarray]:
         """Return the area τ₀ b of the thin line that best fits at each place, and its 1/σ²."""
         trials = np.zeros((np.size(x), LOG_N + 1))
         trials[:, Z], trials[:, B] = np.expm1(np.ravel(x) / C_KMS), np.ravel(b)
-        along, square = correlations(self._probe, self._fit, trials)
+        along, square = correlations(self._unit_line, self._fit, trials)
         return (along / (square + 1e-30)).reshape(np.shape(x)), square.reshape(np.shape(x))
 
     def excess(self, low: float, high: float) -> tuple[float, float]:
@@ -173,46 +173,52 @@ class Decomposition:
             )
         ][:most]
 
-    def _arrays(self, clouds: Sequence[Cloud]) -> tuple[Scene, Light, Work, dict[Family, int]]:
-        """Return the engine's arrays for the families of some clouds, and each one's kind."""
+    def _arrays(
+        self, clouds: Sequence[Cloud]
+    ) -> tuple[Setup, Absorption, Workspace, dict[Family, int]]:
+        """Return the engine's arrays for the families of some clouds, and each one's type."""
         families = list(dict.fromkeys(cloud.family for cloud in clouds))
         priors = _joined([family.prior for family in families])
         priors["absorber"] = range(len(families))
-        scene = self._scene._replace(
+        setup = self._setup._replace(
             lines=_joined([family.lines for family in families]),
             first_line=np.cumsum([0, *(len(family.lines) for family in families)]),
             priors=priors,
             columns=np.array([family.columns for family in families]),
         )
-        moments = np.zeros((len(families), WIDTH))
-        moments[:, COUNT] = [family.weight for family in families]
-        if (pieces := sum(len(each.family.lines) for each in clouds)) > len(self._work.pieces):
-            self._work = self._work._replace(pieces=np.zeros(2 * pieces, PIECE))
-        work = self._work._replace(light=self._work.light._replace(moments=moments.copy()))
-        kinds = {family: kind for kind, family in enumerate(families)}
-        return scene, self._light._replace(moments=moments), work, kinds
+        prior_sums = np.zeros((len(families), WIDTH))
+        prior_sums[:, COUNT] = [family.weight for family in families]
+        n_lines = sum(len(each.family.lines) for each in clouds)
+        if n_lines > len(self._work.placements):
+            self._work = self._work._replace(placements=np.zeros(2 * n_lines, PLACEMENT))
+        work = self._work._replace(
+            absorption=self._work.absorption._replace(prior_sums=prior_sums.copy())
+        )
+        type_ids = {family: type_id for type_id, family in enumerate(families)}
+        return setup, self._absorption._replace(prior_sums=prior_sums), work, type_ids
 
     def _problem(self, clouds: Sequence[Cloud]) -> tuple[Problem, np.ndarray, np.ndarray]:
-        """Return the engine's ordinary problem for some clouds alone, and their rows and kinds."""
-        scene, light, _, kind_of = self._arrays(clouds)
-        return Problem(self._layout._replace(scene=scene, clear=light)), *_rows(clouds, kind_of)
+        """Return the engine's ordinary problem for some clouds alone, and their rows and types."""
+        setup, absorption, _, type_id_of = self._arrays(clouds)
+        layout = self._layout._replace(setup=setup, unabsorbed=absorption)
+        return Problem(layout), *_rows(clouds, type_id_of)
 
     def jacobian(self, clouds: Sequence[Cloud]) -> sparse.csc_array:
         """Return ∂(model/σ) by every value in some clouds' rows."""
         with self.without(clouds):
-            problem, rows, kinds = self._problem(clouds)
-            return problem.jacobian(rows, kinds)
+            problem, rows, type_ids = self._problem(clouds)
+            return problem.jacobian(rows, type_ids)
 
     def prior_curvature(self, clouds: Sequence[Cloud]) -> np.ndarray:
         """Return half the Hessian of −2 ln prior, by every value in some clouds' rows."""
-        problem, rows, kinds = self._problem(clouds)
-        return problem.prior(rows, kinds)[2]
+        problem, rows, type_ids = self._problem(clouds)
+        return problem.prior(rows, type_ids)[2]
 
     def chi2_change(self, out: Sequence[Cloud], new: Sequence[Cloud]) -> float:
         """Return how χ² would change if some clouds were replaced by others, with no refit."""
-        self._shine(out, new)
+        self._absorb(out, new)
         changed = self._sums()
-        self._shine(new, out)
+        self._absorb(new, out)
         return changed - self._sums()
 
     def chi2(self) -> float:
@@ -238,31 +244,35 @@ class Decomposition:
         old, moving = [*out, *near], [*new, *near]
         if not (old or moving):
             return []
-        scene, light, work, kind_of = self._arrays([*old, *moving])
+        setup, absorption, work, type_id_of = self._arrays([*old, *moving])
         # The ratios of a family's ions are judged on all its clouds.
-        tied = [c for f in kind_of if len(f.ions) > 1 for c in self.members.get(f, ())]
-        prior = prior_cost(scene, *_rows(list(dict.fromkeys(tied + old)), kind_of), light.moments)
+        tied = [c for f in type_id_of if len(f.ions) > 1 for c in self.members.get(f, ())]
+        prior = prior_cost(
+            setup, *_rows(list(dict.fromkeys(tied + old)), type_id_of), absorption.prior_sums
+        )
         penalty = self._penalty(out, new)
         before = self._chi2 + prior - penalty
 
-        old_rows, old_kinds = _rows(old, kind_of)
-        rows, kinds = _rows(moving, kind_of)
-        cost = include(scene, light, work, old_rows, ~old_kinds, self._fit) if old else before
+        old_rows, old_type_ids = _rows(old, type_id_of)
+        rows, type_ids = _rows(moving, type_id_of)
+        cost = (
+            include(setup, absorption, work, old_rows, ~old_type_ids, self._fit) if old else before
+        )
         if moving:
-            bounds = np.stack([family.bounds for family in kind_of], axis=1)
+            bounds = np.stack([family.bounds for family in type_id_of], axis=1)
             if only_last is not None:
                 held = slice(LOG_N + len(only_last.ions) - 1)
-                bounds[:, kind_of[only_last], held] = 0.0
-            cost, evaluations, jacobians = descend(
-                scene, light, work, rows, kinds, bounds, _TOLERANCE, before + allowed, steps
+                bounds[:, type_id_of[only_last], held] = 0.0
+            cost, evaluations, jacobians = minimize(
+                setup, absorption, work, rows, type_ids, bounds, _TOLERANCE, before + allowed, steps
             )
             self.evaluations += evaluations
             self.jacobians += jacobians
         if not cost < before + allowed:
             if old:
-                include(scene, light, work, old_rows, old_kinds, self._fit)
+                include(setup, absorption, work, old_rows, old_type_ids, self._fit)
             return None
-        include(scene, light, work, rows, kinds, self._fit)
+        include(setup, absorption, work, rows, type_ids, self._fit)
         come = [Cloud(cloud.family, row) for cloud, row in zip(moving, rows, strict=True)]
         self._journal.append(Change(old, come))
         self._list(old, come)
@@ -304,23 +314,23 @@ class Decomposition:
 
     def _sums(self) -> float:
         """Return the change in χ² since the weights were set."""
-        sums = self._light.sums[:, 0]
+        sums = self._absorption.sums[:, 0]
         return float((sums[:, 0] - 2 * sums[:, 1]).sum())
 
-    def _shine(self, gone: Sequence[Cloud], come: Sequence[Cloud]) -> None:
+    def _absorb(self, gone: Sequence[Cloud], come: Sequence[Cloud]) -> None:
         """Change the light alone."""
         if clouds := [*gone, *come]:
-            scene, light, work, kind_of = self._arrays(clouds)
-            rows, kinds = _rows(clouds, kind_of)
-            kinds[: len(gone)] = ~kinds[: len(gone)]
-            include(scene, light, work, rows, kinds, self._fit)
+            setup, absorption, work, type_id_of = self._arrays(clouds)
+            rows, type_ids = _rows(clouds, type_id_of)
+            type_ids[: len(gone)] = ~type_ids[: len(gone)]
+            include(setup, absorption, work, rows, type_ids, self._fit)
 
     @contextmanager
     def without(self, clouds: Sequence[Cloud]) -> Iterator[None]:
         """Let the filter and the transmissions see the light without some clouds."""
-        self._shine(clouds, [])
+        self._absorb(clouds, [])
         yield
-        self._shine([], clouds)
+        self._absorb([], clouds)
 
     def mark(self) -> Mark:
         """Return the present moment. It holds until the weights change."""
@@ -340,7 +350,7 @@ class Decomposition:
     def undo(self, mark: Mark) -> None:
         """Return to a moment."""
         gone, come = self.since(mark)
-        self._shine(come, gone)
+        self._absorb(come, gone)
         self._list(come, gone)
         del self._journal[mark.length :]
         self.score = mark.score
@@ -349,10 +359,10 @@ class Decomposition:
         """Begin again from these clouds, whatever state the light is in."""
         self.members.clear()
         self._cells.clear()
-        self._light.tau.fill(0.0)
-        self._light.transmission.fill(1.0)
+        self._absorption.tau.fill(0.0)
+        self._absorption.transmission.fill(1.0)
         self._work.touched.fill(False)
-        self._shine([], clouds)
+        self._absorb([], clouds)
         self._list([], clouds)
         self.reweigh()
 
@@ -362,9 +372,9 @@ def _joined(records: Sequence[np.ndarray]) -> np.ndarray:
     return np.frombuffer(bytearray().join([each.data for each in records]), records[0].dtype)
 
 
-def _rows(clouds: Sequence[Cloud], kind_of: dict[Family, int]) -> tuple[np.ndarray, np.ndarray]:
+def _rows(clouds: Sequence[Cloud], type_id_of: dict[Family, int]) -> tuple[np.ndarray, np.ndarray]:
     rows = np.array([cloud.row for cloud in clouds]).reshape(-1, WIDTH)
-    return rows, np.array([kind_of[cloud.family] for cloud in clouds], dtype=np.int64)
+    return rows, np.array([type_id_of[cloud.family] for cloud in clouds], dtype=np.int64)
 
 
 def _cells(x: float, reach: float) -> range:

@@ -11,6 +11,7 @@ from astroqso.constants import C_KMS
 from astroqso.engine.arrays import LOG_N, B, Z
 from astroqso.errors import InputError
 from astroqso.models.absorption import AbsorptionModel
+from astroqso.models.access import plan_of, values_of
 from astroqso.sightline.clouds import Cloud, family_of
 from astroqso.sightline.decomposition import Decomposition
 from astroqso.sightline.phases import RANGE_KMS
@@ -19,8 +20,8 @@ from astroqso.sightline.species import PHASES, THICK_LOG_N
 
 def clouds_of(model: AbsorptionModel, fit: Decomposition) -> list[Cloud]:
     """Return those of a model's components that the data cover. Their names are ``given``."""
-    plan, clouds = model._plan, []
-    rows = plan.rows(model._values)
+    plan, clouds = plan_of(model), []
+    rows = plan.rows(values_of(model))
     for index, absorber in enumerate(plan.absorbers):
         members = [i for i, each in enumerate(plan.components) if each.absorber == index]
         if not members:

@@ -27,14 +27,14 @@ class Uncertainty:
 
     def __init__(self, fit: Decomposition) -> None:
         self._columns: dict[Cloud, np.ndarray] = {}
-        slopes, priors, count = [], [], 0
+        jacobians, priors, count = [], [], 0
         for family in fit.members:
             slots = np.array([Z, B, *range(LOG_N, LOG_N + len(family.ions))])
             spans = _RANGES * np.maximum(np.diff(family.bounds[:, slots], axis=0)[0], 1e-12)
             # Only the ratios of a family's ions tie one cloud's prior to another's.
             clouds, size = fit.clouds(family), 10**6 if family.is_metal else 20
             chosen = (np.arange(len(clouds))[:, None] * WIDTH + slots).ravel()
-            slopes.append(fit.jacobian(clouds)[:, chosen])
+            jacobians.append(fit.jacobian(clouds)[:, chosen])
             for first in range(0, len(clouds), size):
                 own = clouds[first : first + size]
                 places = chosen[: len(own) * slots.size]
@@ -43,8 +43,8 @@ class Uncertainty:
             for cloud in clouds:
                 self._columns[cloud] = np.arange(count, count + slots.size)
                 count += slots.size
-        knots, errors = _continuum_slopes(fit)
-        whole = sparse.hstack([*slopes, knots], format="csc")
+        knots, errors = _continuum_jacobian(fit)
+        whole = sparse.hstack([*jacobians, knots], format="csc")
         normal = whole.T @ whole + sparse.block_diag([*priors, sparse.diags_array(errors**-2)])
         # On a unit diagonal, rounding is the same small prior for every parameter.
         self._size = np.sqrt(normal.diagonal())
@@ -65,7 +65,7 @@ class Uncertainty:
         return (inverse + inverse.T) / 2 / np.outer(self._size[own], self._size[own])
 
 
-def _continuum_slopes(fit: Decomposition) -> tuple[sparse.csc_array, np.ndarray]:
+def _continuum_jacobian(fit: Decomposition) -> tuple[sparse.csc_array, np.ndarray]:
     """Return ∂(model/σ) by the continuum's relative change at each knot, and each one's error."""
     parts, errors = [], []
     for arm, passed in zip(fit.arms, fit.transmissions(), strict=True):

@@ -11,6 +11,7 @@ from astropy.table import Table
 from astroqso import Result
 from astroqso.cli import flags, main
 from astroqso.io.job import TABLE_KEYS, TOP_KEYS, read_job
+from astroqso.models.access import plan_of
 from astroqso.pipeline.demo import prepare_demo
 
 FIT = ["fit", "spectrum.txt", "--lines", "MgII", "--z", "1.15", "--fwhm", "6"]
@@ -53,7 +54,7 @@ def test_a_named_set_of_atomic_data_is_no_path():
     assert main([*FIT, "--components", "1", "--atomic-data", "murphy2014"]) == 0
     assert read_job(OUT / "job.toml")["atomic_data"] == "murphy2014"
     assert main(["fit", str(OUT / "job.toml"), "--out", "again"]) == 0
-    (absorber,) = Result.read("again").model._plan.absorbers
+    (absorber,) = plan_of(Result.read("again").model).absorbers
     assert len(absorber.lines) == 8
 
 

@@ -11,8 +11,9 @@ import astroqso as q
 from astroqso import editor as ed
 from astroqso.analysis.modelled import modelled
 from astroqso.editor import refitting
-from astroqso.editor.scene import Scene
+from astroqso.editor.inventory import Inventory
 from astroqso.io.results.report import cell
+from astroqso.models.access import plan_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::astroqso.AstroqsoWarning")
 MGII = ["MgII 2796", "MgII 2803"]
@@ -25,7 +26,7 @@ def direct_chi2(result):
     x, used = spectrum.spectral_axis.value, False
     for low, high in result.windows["low", "high"]:
         used = used | ((low <= x) & (x <= high))
-    for low, high in result.model._plan.instruments[0].exclude:
+    for low, high in plan_of(result.model).instruments[0].exclude:
         used &= (x < low) | (high < x)
     pulls = ((spectrum.flux.value - result.model(x)) / spectrum.uncertainty.array)[used]
     return pytest.approx(pulls @ pulls, rel=1e-6), used.sum()
@@ -167,10 +168,10 @@ def test_a_forest_is_refitted_only_around_the_change(forest, monkeypatch):
 
 def test_pointing_tells_what_the_tables_do(result, forest):
     for fit in (result, forest):
-        scene = Scene(fit)
-        for line in scene.lines.seen[:6]:
-            number, text = scene.numbers[line["component"]], scene.describe(line)
-            if scene.feature(line) is None:
+        inventory = Inventory(fit)
+        for line in inventory.lines.seen[:6]:
+            number, text = inventory.numbers[line["component"]], inventory.describe(line)
+            if inventory.feature(line) is None:
                 row, names = fit.interlopers[number], ("wavelength", "b", "ew")
             else:
                 row = fit.components[fit.components["absorber"] == line["absorber"]][number]
@@ -259,8 +260,10 @@ def test_a_refit_of_a_lyman_limit_system_sees_its_break(monkeypatch):
     again = ed.refit(ed.free_component(ed.fix_component(fit, 0, 0, "log_n", 17.0), 0, 0))
     assert again.components["log_n"][0] == pytest.approx(17.2, abs=0.01)
     assert again.components["log_n_err"][0] < 0.005
-    scene = Scene(again)
-    assert all(scene.describe(line) for line in scene.lines.seen) and scene.transitions(3.0)
+    inventory = Inventory(again)
+    assert all(inventory.describe(line) for line in inventory.lines.seen) and inventory.transitions(
+        3.0
+    )
 
 
 def test_an_astropy_continuum_is_refitted_too(spectrum):

@@ -12,6 +12,7 @@ from astroqso.cli import main
 from astroqso.editor import display
 from astroqso.editor.session import Session
 from astroqso.editor.window import KEYS, Window
+from astroqso.models.access import plan_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::astroqso.AstroqsoWarning")
 SECOND = 299792.458 * np.log(2.0003 / 2)
@@ -115,7 +116,7 @@ def test_naming_fixing_and_windows(result):
     assert "cannot be fixed" in hand.point(1548.2 * 3.6095).press("f")
     hand.press("n")
     assert hand.view.menu.get_text().startswith("1  CIV 1548")
-    assert "Named it CIV 1548" in hand.press("1") and not window.result.model._plan.interlopers
+    assert "Named it CIV 1548" in hand.press("1") and not plan_of(window.result.model).interlopers
     assert "Fixed b" in hand.press("b") and "fixed: b" in hand.view.facts.get_text()
     assert "Fixed all" in hand.press("f") and "Freed log_n" in hand.press("c")
     assert "Took the name" in hand.press("n") and len(window.result.interlopers) == 2

@@ -20,6 +20,7 @@ from astroqso.atomic import is_limit
 from astroqso.engine.arrays import LOG_N, TEMPERATURE, B, Z
 from astroqso.fitting.absorption.free_parameters import Arrangement
 from astroqso.fitting.absorption.posterior.likelihood import Grid, Objective
+from astroqso.models.access import plan_of
 from astroqso.models.pixels import Pixels
 
 
@@ -85,12 +86,12 @@ def problem_of(spectrum, lines, **keys):
 def test_jacobian_against_finite_differences(lines, keys):
     spectrum = observed([(3.0, 25, 17)], 3600, 3670)
     problem, own = problem_of(spectrum, lines, log_n=(16, 17.5), **keys)
-    rows, kinds = own.rows, own.kinds
-    jacobian, level = problem.jacobian(rows, kinds).toarray(), problem.predict(rows, kinds)[1]
-    for place in own.source._plan.places.values():
+    rows, type_ids = own.rows, own.type_ids
+    jacobian, level = problem.jacobian(rows, type_ids).toarray(), problem.predict(rows, type_ids)[1]
+    for place in plan_of(own.source).places.values():
         change = np.zeros(rows.shape)
         change.flat[place] = {Z: 1e-8, B: 1e-3, TEMPERATURE: 1.0}.get(place % rows.shape[1], 1e-5)
-        more, less = (problem.transmission(rows + sign * change, kinds) for sign in (1, -1))
+        more, less = (problem.transmission(rows + sign * change, type_ids) for sign in (1, -1))
         expected = level * (more - less) / (2 * change.flat[place])
         assert np.abs(jacobian[:, place] - expected).max() < 2e-4 * np.abs(expected).max()
 
@@ -101,7 +102,7 @@ def test_the_matched_filter_measures_a_faint_break():
     error = StdDevUncertainty(np.full(x.size, 0.01))
     spectrum = Spectrum(spectral_axis=x * u.AA, flux=flux, uncertainty=error)
     problem, own = problem_of(spectrum, "HI", continuum="normalized", windows=[(3400, 3600)])
-    chi2 = problem.freeze(own.rows[:0], own.kinds[:0])
+    chi2 = problem.freeze(own.rows[:0], own.type_ids[:0])
     trial = np.array([[3.0, 25, 0, 0]])
     gains, _ = problem.scan(0, trial)
     assert trial[0, LOG_N] == pytest.approx(15.5, abs=0.01)

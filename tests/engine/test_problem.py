@@ -13,6 +13,7 @@ from astroqso.engine.arrays import LOG_N, TEMPERATURE, B, Z
 from astroqso.engine.cholesky import solve
 from astroqso.fitting.absorption.free_parameters import Arrangement
 from astroqso.fitting.absorption.posterior.likelihood import Grid, Objective
+from astroqso.models.access import plan_of
 from astroqso.models.pixels import Pixels
 
 LINES = [*MG, "FeII 2600"]
@@ -40,26 +41,26 @@ def set_up(count=3, threads=1, **keys):
 @pytest.mark.parametrize("keys", OPTIONS)
 def test_jacobian_against_finite_differences(keys):
     problem, own = set_up(**keys)
-    rows, kinds = own.rows, own.kinds
-    jacobian, level = problem.jacobian(rows, kinds).toarray(), problem.predict(rows, kinds)[1]
-    for place in own.source._plan.places.values():
+    rows, type_ids = own.rows, own.type_ids
+    jacobian, level = problem.jacobian(rows, type_ids).toarray(), problem.predict(rows, type_ids)[1]
+    for place in plan_of(own.source).places.values():
         step = {Z: 1e-9, B: 1e-4, TEMPERATURE: 1.0}.get(place % rows.shape[1], 1e-5)
         change = np.zeros(rows.shape)
         change.flat[place] = step
-        more, less = (problem.transmission(rows + sign * change, kinds) for sign in (1, -1))
+        more, less = (problem.transmission(rows + sign * change, type_ids) for sign in (1, -1))
         expected = level * (more - less) / (2 * step)
         assert np.abs(jacobian[:, place] - expected).max() < 2e-4 * np.abs(expected).max()
 
 
 def test_the_continuum_is_that_of_linear_least_squares():
     problem, own = set_up()
-    objective, passed = own.objective, problem.transmission(own.rows, own.kinds)
+    objective, passed = own.objective, problem.transmission(own.rows, own.type_ids)
     chi2 = 0.0
     for part in objective.parts:
         x = objective.wavelength[part] - objective.wavelength[part].mean()
         basis = np.vander(x, 3) * (passed / objective.error)[part, None]
         chi2 += np.linalg.lstsq(basis, (objective.flux / objective.error)[part], rcond=None)[1][0]
-    assert problem.freeze(own.rows, own.kinds) == pytest.approx(chi2, rel=1e-9)
+    assert problem.freeze(own.rows, own.type_ids) == pytest.approx(chi2, rel=1e-9)
 
 
 def test_descent_ends_where_scipy_does():
@@ -67,16 +68,16 @@ def test_descent_ends_where_scipy_does():
     start = own.rows.copy()
     start[:, Z] += 1e-5
     start[:, LOG_N:] -= 0.3
-    low, high = own.bounds[:, own.kinds]
+    low, high = own.bounds[:, own.type_ids]
     free = low < high
 
     def residuals(x):
         rows = start.copy()
         rows[free] = low[free] + x * (high - low)[free]
-        return problem.predict(rows, own.kinds)[0]
+        return problem.predict(rows, own.type_ids)[0]
 
     found = least_squares(residuals, (start - low)[free] / (high - low)[free], bounds=(0, 1))
-    assert problem.descend(start, own.kinds, own.bounds, 1e-8) == pytest.approx(
+    assert problem.minimize(start, own.type_ids, own.bounds, 1e-8) == pytest.approx(
         2 * found.cost, 1e-7
     )
 
@@ -86,11 +87,11 @@ def test_a_population_on_a_background_and_on_threads():
     for threads in (1, 2):
         problem, own = set_up(4, threads)
         members = np.random.default_rng(1).uniform([0.9998, 2], [1.0002, 20], (600, 2))
-        problem.freeze(own.rows[2:], own.kinds[2:])
-        costs.append(problem.costs(own.rows[:2], own.kinds[:2], np.array([Z, B]), members))
+        problem.freeze(own.rows[2:], own.type_ids[2:])
+        costs.append(problem.costs(own.rows[:2], own.type_ids[:2], np.array([Z, B]), members))
     assert costs[0].tobytes() == costs[1].tobytes()
     own.rows[0, [Z, B]] = members[-1]
-    residuals = problem.predict(own.rows, own.kinds)[0]
+    residuals = problem.predict(own.rows, own.type_ids)[0]
     assert costs[0][-1] == pytest.approx(residuals @ residuals, rel=1e-9)
 
 
@@ -100,7 +101,9 @@ def test_populations_in_quick_turn_and_from_several_callers(threads):
 
     def costs(pair):
         problem, own = pair
-        return np.array([problem.costs(own.rows, own.kinds, np.array([Z, B]), m) for m in members])
+        return np.array(
+            [problem.costs(own.rows, own.type_ids, np.array([Z, B]), m) for m in members]
+        )
 
     alone = costs(set_up(4))
     with ThreadPoolExecutor(2) as callers:
@@ -116,8 +119,8 @@ def test_a_background_made_from_an_earlier_one_equals_one_made_afresh():
         rows[changed, B] = random.uniform(2, 20, 3)
         # Rows come in any order, go missing, and may be there twice.
         chosen = np.append(random.permutation(60)[:57], np.arange(random.integers(2)))
-        residuals = problem.predict(rows[chosen], own.kinds[chosen])[0]
-        chi2 = problem.freeze(rows[chosen], own.kinds[chosen])
+        residuals = problem.predict(rows[chosen], own.type_ids[chosen])[0]
+        chi2 = problem.freeze(rows[chosen], own.type_ids[chosen])
         assert chi2 == pytest.approx(residuals @ residuals, rel=1e-9)
 
 

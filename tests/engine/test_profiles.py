@@ -6,7 +6,7 @@ from scipy.special import wofz
 
 from astroqso import Transition, Voigt
 from astroqso.constants import C_KMS
-from astroqso.engine.arrays import LINE, PIECE
+from astroqso.engine.arrays import LINE, PLACEMENT
 from astroqso.engine.forward import optical_depth
 from astroqso.engine.profiles import PROFILES
 from astroqso.engine.simd import WIDTH, blocks
@@ -16,7 +16,7 @@ U = np.concatenate([np.linspace(-12, 12, 4800), np.geomspace(5, 1e5, 800)])
 
 def shape(profile, a, u=U):
     """Return H(a, u). With b = c and a centre of 1, u is the wavenumber less 1."""
-    piece, line = np.zeros(1, PIECE)[0], np.zeros(1, LINE)[0]
+    piece, line = np.zeros(1, PLACEMENT)[0], np.zeros(1, LINE)[0]
     count = u.size // WIDTH
     piece["fine_end"], piece["centre"], piece["b"] = count, 1.0, C_KMS
     piece["tau"], piece["damping"], line["profile"] = 1.0, a, PROFILES[profile]

@@ -15,14 +15,15 @@ from astroqso.fitting.absorption.search.attribution import Attribution
 from astroqso.fitting.absorption.search.damped import damped_lines
 from astroqso.fitting.absorption.search.driver import Alternative
 from astroqso.fitting.absorption.search.moves import EVERYWHERE, Moves
+from astroqso.models.access import plan_of
 from astroqso.models.forward import widths_and_depths
 from astroqso.models.pixels import Pixels
 
 
 def moves_for(spectrum, lines, z, physical=False, **keys):
-    """Return the moves of an open absorber, which is kind 0, and of its interlopers."""
+    """Return the moves of an open absorber, which is type 0, and of its interlopers."""
     model = absorption_model(spectrum, lines, z=z, **keys)
-    model = with_interlopers(model, model._plan.windows)
+    model = with_interlopers(model, plan_of(model).windows)
     own = Arrangement(model, Objective(model, [Pixels.of(spectrum)], physical=physical))
     return Moves(own.objective.problem(own.values, own.types, own.coarse_grid()), own)
 
@@ -84,19 +85,19 @@ def test_a_handover_leaves_the_line_where_it_was():
     moves = moves_for(spectrum_of([("HI 1215", 2.0, 20.0, 13.5)], half=800), lines, 2.0)
     state = state_of(moves, (moved(2.0, 82), 20.0, moves.bounds[0, 0, LOG_N], 13.5))
     (move,) = moves.handovers(state, 0)
-    before = moves.problem.transmission(state.rows, state.kinds)
-    assert moves.problem.transmission(move.rows, move.kinds) == pytest.approx(before, abs=0.005)
+    before = moves.problem.transmission(state.rows, state.type_ids)
+    assert moves.problem.transmission(move.rows, move.type_ids) == pytest.approx(before, abs=0.005)
 
 
 def test_a_release_and_a_claim_undo_each_other(moves):
     state = state_of(moves, (1.0, 6.0, 12.0))
     release, _ = Attribution(moves, state).release(np.array([0]))
-    before = moves.problem.transmission(state.rows, state.kinds)
-    assert moves.arrangement.unrelated[release.kinds].tolist() == [True, True]
-    assert moves.problem.transmission(release.rows, release.kinds) == pytest.approx(
+    before = moves.problem.transmission(state.rows, state.type_ids)
+    assert moves.arrangement.unrelated[release.type_ids].tolist() == [True, True]
+    assert moves.problem.transmission(release.rows, release.type_ids) == pytest.approx(
         before, abs=1e-3
     )
-    (claim,) = Attribution(moves, moves.state(release.rows, release.kinds)).claims(0)
+    (claim,) = Attribution(moves, moves.state(release.rows, release.type_ids)).claims(0)
     assert len(claim.out) == 2
     assert claim.rows[0, [Z, B, LOG_N]] == pytest.approx([1.0, 6.0, 12.0], abs=0.02)
 
@@ -125,7 +126,7 @@ def test_the_priors_follow_the_method_page_and_have_their_gradient():
 
     def prior(*clouds):
         state = state_of(moves, *clouds)
-        return moves.problem.prior(state.rows, state.kinds)
+        return moves.problem.prior(state.rows, state.type_ids)
 
     mode = np.sqrt(2 * 8.3145e-3 * 1e4 / 24.305 + 5**2 + (0.4 * 6) ** 2)
     best = prior((1.0, mode, 14.0, 14.0))[0]
@@ -135,6 +136,6 @@ def test_the_priors_follow_the_method_page_and_have_their_gradient():
 
     state = state_of(moves, (1.0, 3.0, 12.0, 12.4), (1.0001, 9.0, 13.0, 12.2))
     slopes = approx_fprime(
-        state.rows.ravel(), lambda v: moves.problem.prior(v.reshape(2, -1), state.kinds)[0], 1e-7
+        state.rows.ravel(), lambda v: moves.problem.prior(v.reshape(2, -1), state.type_ids)[0], 1e-7
     )
-    assert 2 * moves.problem.prior(state.rows, state.kinds)[1] == pytest.approx(slopes, abs=1e-3)
+    assert 2 * moves.problem.prior(state.rows, state.type_ids)[1] == pytest.approx(slopes, abs=1e-3)

@@ -24,6 +24,7 @@ from models.truth import (
 )
 
 from astroqso import InputError, Transition, absorption_model, component_table, decompose
+from astroqso.models.access import plan_of
 
 Z = (1.0, moved(1.0, 30))
 RANGE = (moved(1.0, -80), moved(1.0, 100))
@@ -103,7 +104,7 @@ def test_the_lyman_series_to_its_limit(number):
     light = convolved(x, passed, lambda offset: bell(offset, 10.0), 30.0, 2.0)
     spectrum = observed(x, light, snr=50, fwhm=10.0)
     result = decompose(spectrum, "HI", z=3.0, components=number(2), seed=1)
-    assert len(result.model._plan.absorbers[0].lines) >= 30
+    assert len(plan_of(result.model).absorbers[0].lines) >= 30
     assert_recovered(result.components, gas)
 
 

@@ -9,6 +9,7 @@ from specutils import Spectrum
 
 from astroqso import Result, Voigt, absorption_model, decompose, find_lines
 from astroqso.atomic import is_limit
+from astroqso.models.access import plan_of
 
 
 @pytest.mark.parametrize("log_n", [16.5, 17.2, 17.8])
@@ -49,9 +50,9 @@ def test_two_breaks_and_a_doublet_below_both():
 
 def test_the_series_stays_whole_beside_its_break():
     model = absorption_model(observed([(3.0, 25, 16.6)], 3550, 3800), "HI", z=3.0, fwhm=20)
-    (absorber,) = model._plan.absorbers
+    (absorber,) = plan_of(model).absorbers
     assert is_limit(absorber.lines[0]) and list(absorber.lines[1:26]) == find_lines("HI")[:25]
-    assert model._plan.windows[0].low < 3615 and model._plan.windows[0].high > 3715
+    assert plan_of(model).windows[0].low < 3615 and plan_of(model).windows[0].high > 3715
 
 
 @pytest.mark.parametrize(("lines", "passed"), [("HI", 0.38), (["HI 930", "HI 937"], 1.0)])

@@ -17,6 +17,7 @@ from astroqso.constants import C_KMS, FWHM_PER_SIGMA
 from astroqso.engine.arrays import B, Z
 from astroqso.engine.profiles import ROOT_PI
 from astroqso.models import forward
+from astroqso.models.access import plan_of, values_of
 from astroqso.models.pixels import Pixels
 from astroqso.models.plan import Absorber, Component, Range, Window
 
@@ -101,7 +102,7 @@ class Sightline:
     """A fit, by absorber and transition."""
 
     def __init__(self, fit: Fit) -> None:
-        self.fit, self.plan, self.values = fit, fit.model._plan, fit.model._values
+        self.fit, self.plan, self.values = fit, plan_of(fit.model), values_of(fit.model)
         self.rows = self.plan.rows(self.values)
         self.data = [Pixels.of(each) for each in fit.spectra]
         self.windows = self.plan.windows or tuple(
@@ -152,8 +153,8 @@ class Sightline:
         """Return the true wavelengths between which a spectrum would show a transition."""
         lines, rows = self.gas(absorber, feature)
         centres = lines["wavelength"] * (1 + rows[:, [Z]])
-        blur = 3 * self.fwhm(spectrum, centres.mean()) / FWHM_PER_SIGMA
-        reach = np.exp(np.hypot(half_widths(lines, rows), blur) / C_KMS)
+        lsf_width = 3 * self.fwhm(spectrum, centres.mean()) / FWHM_PER_SIGMA
+        reach = np.exp(np.hypot(half_widths(lines, rows), lsf_width) / C_KMS)
         return float((centres / reach).min()), float((centres * reach).max())
 
     def windows_at(self, spectrum: int, low: float, high: float) -> list[int]:

@@ -23,14 +23,14 @@ _POINTS = 200
 _MOST_LOG_N = 23.0
 
 
-class Light(NamedTuple):
+class Linearized(NamedTuple):
     """Values at some pixels, and their slopes: a row for a pixel, a column for a parameter."""
 
     values: np.ndarray
-    slopes: sparse.csr_array
+    jacobian: sparse.csr_array
 
 
-class Lights:
+class ModelParts:
     """The parts of one fitted model. Only parameters with some ``variance`` need a slope."""
 
     def __init__(self, sightline: Sightline, variance: np.ndarray) -> None:
@@ -48,48 +48,61 @@ class Lights:
             shape=(sightline.rows.size, len(names)),
         )
         self.types = list(dict.fromkeys(self.plan.components))
-        self.kinds = np.array([self.types.index(c) for c in self.plan.components], dtype=np.int64)
+        self.type_ids = np.array(
+            [self.types.index(c) for c in self.plan.components], dtype=np.int64
+        )
 
     def _lines(self, values: Values, chosen: Callable[..., bool]) -> list[np.ndarray]:
-        """Return the lines of each kind of component that are ``chosen(absorber, line)``."""
+        """Return the lines of each type of component that are ``chosen(absorber, line)``."""
         found = []
-        for kind in self.types:
-            lines = [e for e in self.plan.absorbers[kind.absorber].lines if e.ion in kind.ions]
-            records = forward.component_lines(self.plan, values, kind)
-            found.append(records[[chosen(kind.absorber, line) for line in lines]])
+        for type_id in self.types:
+            lines = [
+                e for e in self.plan.absorbers[type_id.absorber].lines if e.ion in type_id.ions
+            ]
+            records = forward.component_lines(self.plan, values, type_id)
+            found.append(records[[chosen(type_id.absorber, line) for line in lines]])
         return found
 
-    def _light(
-        self, stretch: Callable[[Values], Stretch], chosen: Callable[..., bool], slopes: bool = True
-    ) -> Light:
+    def _transmission(
+        self,
+        stretch: Callable[[Values], Stretch],
+        chosen: Callable[..., bool],
+        differentiate: bool = True,
+    ) -> Linearized:
         rows, values = self.sightline.rows, self.sightline.values
 
         def problem_at(values: Values) -> Problem | None:
             lines, covering = self._lines(values, chosen), forward.coverings(self.plan, values)
-            return _problem(stretch(values), lines, covering, rows, self.kinds)
+            return _problem(stretch(values), lines, covering, rows, self.type_ids)
 
         problem = problem_at(values)
         size = stretch(values).wavelength.size if problem is None else problem.n_pixels
         jacobian = sparse.csr_array((size, len(self.position)))
         if problem is None:
-            return Light(np.ones(size), jacobian)
-        if slopes:
-            jacobian += problem.jacobian(rows, self.kinds) @ self._to_parameters
+            return Linearized(np.ones(size), jacobian)
+        if differentiate:
+            jacobian += problem.jacobian(rows, self.type_ids) @ self._to_parameters
             for name in self.outer:
                 step = forward.difference_step(name, values[name])
                 more, less = (
-                    (problem_at(values | {name: value}) or problem).transmission(rows, self.kinds)
+                    (problem_at(values | {name: value}) or problem).transmission(
+                        rows, self.type_ids
+                    )
                     for value in (values[name] + step, values[name] - step)
                 )
-                jacobian += self._slope(name, (more - less) / (2 * step))
-        return Light(problem.transmission(rows, self.kinds), jacobian)
+                jacobian += self._as_column(name, (more - less) / (2 * step))
+        return Linearized(problem.transmission(rows, self.type_ids), jacobian)
 
-    def _slope(self, name: str, slope: np.ndarray) -> sparse.csr_array:
-        pixels = np.flatnonzero(slope)
+    def _as_column(self, name: str, derivative: np.ndarray) -> sparse.csr_array:
+        pixels = np.flatnonzero(derivative)
         places = pixels, np.full(pixels.size, self.position[name])
-        return sparse.csr_array((slope[pixels], places), shape=(slope.size, len(self.position)))
+        return sparse.csr_array(
+            (derivative[pixels], places), shape=(derivative.size, len(self.position))
+        )
 
-    def on_strip(self, strip: Strip, absorber: int, feature: Feature) -> tuple[Light, Light, Light]:
+    def on_strip(
+        self, strip: Strip, absorber: int, feature: Feature
+    ) -> tuple[Linearized, Linearized, Linearized]:
         """Return the whole model's flux, and what passes one transition and all the others.
 
         The last two are without the zero level, and the last has no slopes.
@@ -106,49 +119,55 @@ class Lights:
             return index == absorber and line in feature.lines
 
         found = (
-            self._light(whole, lambda *_: True),
-            self._light(plain, is_own),
-            self._light(plain, lambda *line: not is_own(*line), slopes=False),
+            self._transmission(whole, lambda *_: True),
+            self._transmission(plain, is_own),
+            self._transmission(plain, lambda *line: not is_own(*line), differentiate=False),
         )
-        passed, own, others = (Light(each.values[back], each.slopes[back]) for each in found)
-        slopes = sparse.diags_array(strip.continuum) @ passed.slopes
+        passed, own, others = (Linearized(each.values[back], each.jacobian[back]) for each in found)
+        jacobian = sparse.diags_array(strip.continuum) @ passed.jacobian
         # The continuum is linear, so any step that survives rounding is exact.
         values, step = self.sightline.values, np.abs(strip.continuum).max() or 1.0
         windows = self.sightline.windows_at(strip.spectrum, *strip.true[[0, -1]])
         for window in windows if self.plan.windows else ():
             for name in self.plan.coefficients(window):
                 moved = values | {name: values[name] + step}
-                level = forward.continuum(self.plan, moved, strip.spectrum, strip.wavelength)
-                slopes += self._slope(name, passed.values * (level - strip.continuum) / step)
+                continuum = forward.continuum(self.plan, moved, strip.spectrum, strip.wavelength)
+                jacobian += self._as_column(
+                    name, passed.values * (continuum - strip.continuum) / step
+                )
         if model := self.plan.astropy_continua.get(strip.spectrum):
             where = strip.wavelength, values, strip.spectrum
             unit = self.plan.instruments[strip.spectrum].unit
             rest = (
-                passed.values * strip.continuum / np.where(level := model(*where, unit), level, 1)
+                passed.values
+                * strip.continuum
+                / np.where(continuum := model(*where, unit), continuum, 1)
             )
-            for name, slope in model.slopes(*where, unit).items():
-                slopes += self._slope(name, rest * slope)
-        return Light(strip.continuum * passed.values, slopes), own, others
+            for name, derivative in model.derivatives(*where, unit).items():
+                jacobian += self._as_column(name, rest * derivative)
+        return Linearized(strip.continuum * passed.values, jacobian), own, others
 
     def width(self, absorber: int, feature: Feature) -> tuple[float, np.ndarray]:
         """Return a transition's whole equivalent width in km/s, and its slopes."""
         stretch, weights = _whole_line(*self.sightline.gas(absorber, feature))
-        light = self._light(lambda _: stretch, lambda i, e: i == absorber and e in feature.lines)
-        return float(weights @ (1 - light.values)), -weights @ light.slopes
+        passed = self._transmission(
+            lambda _: stretch, lambda i, e: i == absorber and e in feature.lines
+        )
+        return float(weights @ (1 - passed.values)), -weights @ passed.jacobian
 
     def column(self, absorber: int, feature: Feature, width: float) -> float:
         """Return the log N at which a transition's components reach a width in km/s, or NaN."""
         lines, rows = self.sightline.gas(absorber, feature)
         covering, slot = forward.coverings(self.plan, self.sightline.values), lines["slot"][0]
-        kinds = np.zeros(len(rows), dtype=np.int64)
+        type_ids = np.zeros(len(rows), dtype=np.int64)
         shares = rows[:, slot] - math.log10((10 ** rows[:, slot]).sum())
 
         def excess(log_n: float) -> float:
             rows[:, slot] = log_n + shares
             stretch, weights = _whole_line(lines, rows)
-            problem = _problem(stretch, [lines], covering, rows, kinds)
+            problem = _problem(stretch, [lines], covering, rows, type_ids)
             assert problem is not None
-            return math.log(weights @ (1 - problem.transmission(rows, kinds)) / width)
+            return math.log(weights @ (1 - problem.transmission(rows, type_ids)) / width)
 
         # No line is stronger than a thin one of the same column.
         low = math.log10(width / (ROOT_PI * lines["strength"].sum())) - 0.01
@@ -172,8 +191,8 @@ def _whole_line(lines: np.ndarray, rows: np.ndarray) -> tuple[Stretch, np.ndarra
     peak = centres.flat[(10 ** rows[:, lines["slot"]] * lines["strength"]).argmax()]
     weights[[0, -1]] += np.abs(velocity[[0, -1]] - peak) - step / 2
     # Gaussians as wide as their spacing add up to a constant, so no light is lost between them.
-    blur, ones = Gaussian(np.full(_POINTS, step)), np.ones(_POINTS)
-    return Stretch(np.exp(velocity / C_KMS), 0 * ones, np.empty((_POINTS, 0)), ones, blur), weights
+    lsf, ones = Gaussian(np.full(_POINTS, step)), np.ones(_POINTS)
+    return Stretch(np.exp(velocity / C_KMS), 0 * ones, np.empty((_POINTS, 0)), ones, lsf), weights
 
 
 def _problem(
@@ -181,19 +200,19 @@ def _problem(
     lines: Sequence[np.ndarray],
     covering: Sequence[float],
     rows: np.ndarray,
-    kinds: np.ndarray,
+    type_ids: np.ndarray,
 ) -> Problem | None:
     """Return the engine's problem for the lines that reach some pixels; None if none does."""
     span, seen = np.array([forward.span_of(stretch, forward.NEGLIGIBLE)]), []
-    for kind, each in enumerate(lines):
-        own = rows[kinds == kind]
+    for type_id, each in enumerate(lines):
+        own = rows[type_ids == type_id]
         seen.append(forward.in_windows(each, own.min(0), own.max(0), span, forward.NEGLIGIBLE))
     if not any(map(len, seen)):
         return None
     # A damped line's core is black, and needs no resolving.
     narrowest = min(
-        half_widths(e, rows[kinds == k]).min(initial=np.inf) for k, e in enumerate(seen)
+        half_widths(e, rows[type_ids == k]).min(initial=np.inf) for k, e in enumerate(seen)
     )
-    step = max(forward.fine_step(seen, rows, kinds), narrowest / 500)
+    step = max(forward.fine_step(seen, rows, type_ids), narrowest / 500)
     step = min(step, 0.75 * stretch.lsf.sigma.min())
     return Problem(lay_out([stretch], seen, covering, step, forward.NEGLIGIBLE))

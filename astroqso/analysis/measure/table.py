@@ -11,7 +11,7 @@ from astropy.table import Table
 from scipy.special import ndtr
 
 from astroqso.analysis.measure.features import Feature, Sightline, Strip, edges_of
-from astroqso.analysis.measure.normalized import Lights
+from astroqso.analysis.measure.normalized import ModelParts
 from astroqso.analysis.tables import LN_10, full_covariance
 from astroqso.constants import C_KMS, FWHM_PER_SIGMA, TAU_SCALE
 from astroqso.engine.arrays import Z
@@ -61,14 +61,14 @@ def measure(fit: Fit) -> Table:
     sightline, covariance = Sightline(fit), full_covariance(fit.model)
     if not len(fit.fit_info["param_names"]):  # Nothing was free, so only the data are uncertain.
         covariance = np.zeros(covariance.shape)
-    lights = Lights(sightline, covariance.diagonal())
+    parts = ModelParts(sightline, covariance.diagonal())
     rows = []
     for absorber, features in enumerate(sightline.features):
         for feature in features:
             for spectrum in range(len(sightline.data)):
                 strip = sightline.strip(spectrum, *sightline.extent(absorber, feature, spectrum))
                 if strip is not None and strip.fitted.any():
-                    rows.append(_Line(lights, covariance, absorber, feature, strip).row())
+                    rows.append(_Line(parts, covariance, absorber, feature, strip).row())
     types = _LABELS | dict.fromkeys(_UNITS, float) | {"flags": str}
     columns = {n: np.array([row.get(n, np.nan) for row in rows], t) for n, t in types.items()}
     return Table(columns, units={name: unit for name, unit in _UNITS.items() if unit})
@@ -82,21 +82,26 @@ class _Line:
     """
 
     def __init__(
-        self, lights: Lights, covariance: np.ndarray, absorber: int, feature: Feature, strip: Strip
+        self,
+        parts: ModelParts,
+        covariance: np.ndarray,
+        absorber: int,
+        feature: Feature,
+        strip: Strip,
     ) -> None:
-        self.lights, self.covariance, self.strip = lights, covariance, strip
+        self.parts, self.covariance, self.strip = parts, covariance, strip
         self.absorber, self.feature = absorber, feature
-        sightline = lights.sightline
+        sightline = parts.sightline
         self.z = sightline.redshifts[absorber]
         self.edges = edges_of(C_KMS * np.log(strip.true / (feature.wavelength * (1 + self.z))))
         self.steps = np.diff(self.edges)
 
-        self.flux, self.own, others = lights.on_strip(strip, absorber, feature)
+        self.flux, self.own, others = parts.on_strip(strip, absorber, feature)
         self.others = others.values
         self.used = strip.fitted & (self.others > _HIDDEN) & (strip.continuum > 0)
         zero_level = sightline.values.get(f"zero_level_{strip.spectrum}", 0.0)
-        level = strip.continuum * (1 - zero_level) * self.others
-        self.gain = self.used / np.where(self.used, level, 1.0)
+        continuum = strip.continuum * (1 - zero_level) * self.others
+        self.gain = self.used / np.where(self.used, continuum, 1.0)
         residuals = np.where(self.used, strip.flux - self.flux.values, 0.0)
         self.passed = self.own.values + self.gain * residuals
 
@@ -107,8 +112,8 @@ class _Line:
         if sightline.fit.settings.get("noise") != "stated":
             self.sigma *= np.sqrt(strip.misfit)
 
-    def _variance(self, slopes: np.ndarray) -> float:
-        return float(np.maximum(slopes @ self.covariance @ slopes, 0))
+    def _variance(self, gradient: np.ndarray) -> float:
+        return float(np.maximum(gradient @ self.covariance @ gradient, 0))
 
     def error(self, weights: np.ndarray) -> float:
         """Return the error of ``weights @ passed``.
@@ -117,23 +122,23 @@ class _Line:
         model's. That accounts for the continuum and the blends, though they share these pixels.
         """
         by_flux = weights * self.gain
-        left = np.sum((by_flux * self.sigma) ** 2) - self._variance(by_flux @ self.flux.slopes)
-        return math.sqrt(self._variance(weights @ self.own.slopes) + np.maximum(left, 0))
+        left = np.sum((by_flux * self.sigma) ** 2) - self._variance(by_flux @ self.flux.jacobian)
+        return math.sqrt(self._variance(weights @ self.own.jacobian) + np.maximum(left, 0))
 
     def row(self) -> dict[str, Any]:
         """Return all that is measured."""
         feature, angstroms = self.feature, self.feature.wavelength / C_KMS
         width, error = float(self.steps @ (1 - self.passed)), self.error(self.steps)
-        whole, slopes = self.lights.width(self.absorber, feature)
+        whole, gradient = self.parts.width(self.absorber, feature)
         cells = {
             **{"absorber": self.absorber, "line": feature.name, "spectrum": self.strip.spectrum},
             **{"ion": feature.ion, "wavelength": feature.wavelength, "f": feature.f, "z": self.z},
             **{"v_low": self.edges[0], "v_high": self.edges[-1]},
             **{"ew": width * angstroms, "ew_err": error * angstroms},
         }
-        if self.lights.sightline.members(self.absorber, feature.ion):
+        if self.parts.sightline.members(self.absorber, feature.ion):
             cells["ew_model"] = whole * angstroms
-            cells["ew_model_err"] = math.sqrt(self._variance(slopes)) * angstroms
+            cells["ew_model_err"] = math.sqrt(self._variance(gradient)) * angstroms
         modelled = whole > _ABSENT
         shares = self.steps * ((1 - self.own.values) / whole if modelled else self._assumed())
         seen = min(shares.sum(), 1.0)
@@ -148,10 +153,10 @@ class _Line:
         elif (share := seen if modelled else shares @ self.used) > _SHARE and error > 0:
             limit = (max(width, 0.0) + _SIGMAS * error) / share
             cells["ew_limit"] = limit * angstroms
-            cells["log_n_limit"] = self.lights.column(self.absorber, feature, limit)
+            cells["log_n_limit"] = self.parts.column(self.absorber, feature, limit)
         flags = {
             "upper_limit": weak and not plain,
-            "assumed": not self.lights.sightline.members(self.absorber),
+            "assumed": not self.parts.sightline.members(self.absorber),
             "saturated": saturated,
             "degenerate": weak and plain,
             "blended": shares @ (1 - self.others) > _SHARE,
@@ -163,10 +168,10 @@ class _Line:
 
     def _assumed(self) -> np.ndarray:
         """Return the profile of equal thin lines at the components' places, with unit area."""
-        sightline, true = self.lights.sightline, self.strip.true
+        sightline, true = self.parts.sightline, self.strip.true
         lines, rows = sightline.gas(self.absorber, self.feature)
-        blur = sightline.fwhm(self.strip.spectrum, true.mean()) / FWHM_PER_SIGMA
-        b = np.hypot(widths_and_depths(lines, rows)[0][:, :1], math.sqrt(2) * blur)
+        lsf_width = sightline.fwhm(self.strip.spectrum, true.mean()) / FWHM_PER_SIGMA
+        b = np.hypot(widths_and_depths(lines, rows)[0][:, :1], math.sqrt(2) * lsf_width)
         offsets = C_KMS * np.log(true / (self.feature.wavelength * (1 + rows[:, [Z]])))
         return (np.exp(-((offsets / b) ** 2)) / (ROOT_PI * b)).mean(axis=0)
 
@@ -182,20 +187,22 @@ class _Line:
         if not total > 0:
             return {}, False
         # Slopes from the model, which has no noise. A pixel counts only when above the floor.
-        slopes = self.steps * ndtr(self.own.values / floor - 1) / np.maximum(self.own.values, floor)
+        gradient = (
+            self.steps * ndtr(self.own.values / floor - 1) / np.maximum(self.own.values, floor)
+        )
         per_column = TAU_SCALE * ROOT_PI * self.feature.f * self.feature.wavelength
         cells = {
             "log_n_aod": math.log10(total / per_column),
-            "log_n_aod_err": self.error(slopes) / total / LN_10,
+            "log_n_aod_err": self.error(gradient) / total / LN_10,
         }
-        cells["dv90"], cells["dv90_err"] = self._dv90(depth, expected, slopes)
-        lines, rows = self.lights.sightline.gas(self.absorber, self.feature)
+        cells["dv90"], cells["dv90_err"] = self._dv90(depth, expected, gradient)
+        lines, rows = self.parts.sightline.gas(self.absorber, self.feature)
         true = per_column * (10 ** rows[:, lines["slot"][0]]).sum() * seen
         black = (np.maximum(self.passed, self.own.values - 2 * floor) < floor).any()
         return cells, bool(black or (expected.any() and expected.sum() < true / 10**_MISSED_DEX))
 
     def _dv90(
-        self, depth: np.ndarray, expected: np.ndarray, slopes: np.ndarray
+        self, depth: np.ndarray, expected: np.ndarray, gradient: np.ndarray
     ) -> tuple[float, float]:
         """Return the velocities that hold the middle 90 % of the optical depth, and the error."""
 
@@ -208,7 +215,7 @@ class _Line:
         weights = np.zeros(depth.size)
         for sign, share in ((-1, 0.05), (1, 0.95)):
             before = (velocity(profile, share) - self.edges[:-1]) / np.maximum(self.steps, 1e-9)
-            change = (np.clip(before, 0, 1) - share) * slopes / depth.sum()
+            change = (np.clip(before, 0, 1) - share) * gradient / depth.sum()
             # A chord over ±2 σ, so that a leap across a gap between components is noticed.
             spread = 2 * self.error(change)
             low, high = velocity(profile, [share - spread, share + spread])

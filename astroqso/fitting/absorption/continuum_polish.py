@@ -37,7 +37,7 @@ class _Point(NamedTuple):
         return float(self.residuals @ self.residuals)
 
 
-class _Descent:
+class _Minimizer:
     """Levenberg-Marquardt steps of one continuum behind a given transmission.
 
     What it is linear in is solved at each point (variable projection).
@@ -85,24 +85,24 @@ class _Descent:
         values.update(zip(continuum.solved, (mixing @ amounts).tolist(), strict=True))
         return _Point(x, values, rest - basis @ amounts, basis)
 
-    def _slopes(self, point: _Point, chosen: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+    def _jacobian(self, point: _Point, chosen: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
         """Return the derivatives less what is solved, over their lengths, and those lengths."""
         chain = self._constraints.derivative(self._whole(point.x))[self._rows][:, self.free]
-        slopes = self._seen(self._continuum.chained(point.values, chain[:, chosen]))[0]
-        lengths = np.maximum(np.linalg.norm(slopes, axis=0), 1e-100)
-        return (slopes - point.basis @ (point.basis.T @ slopes)) / lengths, lengths
+        jacobian = self._seen(self._continuum.chained(point.values, chain[:, chosen]))[0]
+        lengths = np.maximum(np.linalg.norm(jacobian, axis=0), 1e-100)
+        return (jacobian - point.basis @ (point.basis.T @ jacobian)) / lengths, lengths
 
     def step(self, point: _Point, damping: float, tolerance: float) -> tuple[_Point, float]:
         """Return a lower point, or this one if a step promises too little, and the next damping."""
-        slopes, lengths = self._slopes(point)
-        gradient = point.residuals @ slopes
+        jacobian, lengths = self._jacobian(point)
+        gradient = point.residuals @ jacobian
         held = np.where(gradient < 0, point.x <= self.lower, point.x >= self.upper)
-        slopes[:, held], gradient[held] = 0.0, 0.0
-        normal, unit = slopes.T @ slopes, np.eye(held.size)
-        if gradient @ np.linalg.solve(normal + 1e-9 * unit, gradient) < tolerance:
+        jacobian[:, held], gradient[held] = 0.0, 0.0
+        normal, identity = jacobian.T @ jacobian, np.eye(held.size)
+        if gradient @ np.linalg.solve(normal + 1e-9 * identity, gradient) < tolerance:
             return point, damping
         while damping < 1e6:
-            change = np.linalg.solve(normal + damping * unit, gradient) / lengths
+            change = np.linalg.solve(normal + damping * identity, gradient) / lengths
             trial = self.at(np.clip(point.x + change, self.lower, self.upper))
             if trial.cost < point.cost:
                 return trial, max(damping / 10, 1e-9)
@@ -125,9 +125,9 @@ class _Descent:
         point = self.at(np.where(self._amplitudes, np.clip(0.0, self.lower, self.upper), x))
         if not point.cost < np.inf:
             return x
-        slopes, lengths = self._slopes(point, self._amplitudes)
+        jacobian, lengths = self._jacobian(point, self._amplitudes)
         x = point.x.copy()
-        x[self._amplitudes] += np.linalg.lstsq(slopes, point.residuals)[0] / lengths
+        x[self._amplitudes] += np.linalg.lstsq(jacobian, point.residuals)[0] / lengths
         return np.clip(x, self.lower, self.upper)
 
     def misfit(self, point: _Point) -> np.ndarray:
@@ -162,20 +162,21 @@ def _loss(misfit: np.ndarray, scale: float) -> float:
 def start_continua(arrangement: Arrangement, random: np.random.Generator) -> None:
     """Fit each continuum to the top of the flux, from its start and from random ones."""
     for continuum in arrangement.objective.astropy_continua.values():
-        descent = _Descent(arrangement, continuum, np.ones(continuum.pixels.size))
-        if not descent.free:
+        minimizer = _Minimizer(arrangement, continuum, np.ones(continuum.pixels.size))
+        if not minimizer.free:
             continue
-        boxed = np.isfinite(descent.upper - descent.lower)
-        trials = np.tile(descent.start, (_TRIALS * boxed.sum(), 1))
-        ends = descent.lower[boxed], descent.upper[boxed]
+        boxed = np.isfinite(minimizer.upper - minimizer.lower)
+        trials = np.tile(minimizer.start, (_TRIALS * boxed.sum(), 1))
+        ends = minimizer.lower[boxed], minimizer.upper[boxed]
         trials[:, boxed] = random.uniform(*ends, trials[:, boxed].shape)
         with np.errstate(all="ignore"):
-            trials = np.array([descent.scaled(x) for x in (descent.start, *trials)])
-            misfits = [descent.misfit(descent.at(x)) for x in trials]
+            trials = np.array([minimizer.scaled(x) for x in (minimizer.start, *trials)])
+            misfits = [minimizer.misfit(minimizer.at(x)) for x in trials]
             scale = min(map(_scale, misfits))
             best = np.argsort([_loss(each, scale) for each in misfits])[:_POLISHED]
             found = [
-                descent.top(x) for x in np.unique([descent.start, trials[0], *trials[best]], axis=0)
+                minimizer.top(x)
+                for x in np.unique([minimizer.start, trials[0], *trials[best]], axis=0)
             ]
             scale = min(_scale(misfit) for _, misfit in found)
             point = min(found, key=lambda each: np.nan_to_num(_loss(each[1], scale), nan=np.inf))[0]
@@ -184,35 +185,35 @@ def start_continua(arrangement: Arrangement, random: np.random.Generator) -> Non
 
 
 def polish_continua(
-    arrangement: Arrangement, rows: np.ndarray, kinds: np.ndarray, unit: float
+    arrangement: Arrangement, rows: np.ndarray, type_ids: np.ndarray, chi2_scale: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the rows and kinds at the minimum that they share with the continua, and those over σ.
+    """Return the rows and types at the minimum that they share with the continua, and those over σ.
 
     The components descend along with a continuum's tangents. It is then fitted exactly behind them.
     """
-    objective, tolerance = arrangement.objective, _FINE * unit
-    grid, tangents = arrangement.fine_grid(rows, kinds), True
+    objective, tolerance = arrangement.objective, _FINE * chi2_scale
+    grid, tangents = arrangement.fine_grid(rows, type_ids), True
     problem = objective.problem(arrangement.values, arrangement.types, grid)
-    best = np.inf, rows, kinds, dict(arrangement.values)
+    best = np.inf, rows, type_ids, dict(arrangement.values)
     for _ in range(_MOST_TURNS):
-        passed = problem.transmission(rows, kinds)
+        passed = problem.transmission(rows, type_ids)
         for each in objective.astropy_continua.values():
             with np.errstate(all="ignore"):
-                point = _Descent(arrangement, each, passed[each.pixels]).minimum(tolerance)
+                point = _Minimizer(arrangement, each, passed[each.pixels]).minimum(tolerance)
             arrangement.values.update(point.values)
         problem = arrangement.search_problem(grid) if tangents else problem
         exact = objective.problem(arrangement.values, arrangement.types, grid)
-        cost = exact.freeze(rows, kinds)
+        cost = exact.freeze(rows, type_ids)
         if cost > best[0] + tolerance:
             # The tangents misled the components, which now descend without them.
-            cost, rows, kinds, values = best
+            cost, rows, type_ids, values = best
             arrangement.values.update(values)
             exact, tangents = objective.problem(values, arrangement.types, grid), False
-        best = cost, rows, kinds, dict(arrangement.values)
+        best = cost, rows, type_ids, dict(arrangement.values)
         moves = Moves(problem if tangents else exact, arrangement)
-        state = moves.polish(moves.state(rows, kinds), tolerance)
+        state = moves.polish(moves.state(rows, type_ids), tolerance)
         if cost - state.cost < 3 * tolerance:
             break
-        rows, kinds = state.rows, state.kinds
-    _, rows, kinds, _ = best
-    return rows, kinds, exact.predict(rows, kinds)[1]
+        rows, type_ids = state.rows, state.type_ids
+    _, rows, type_ids, _ = best
+    return rows, type_ids, exact.predict(rows, type_ids)[1]

@@ -12,6 +12,7 @@ from astroqso.atomic import Transition, find_lines
 from astroqso.constants import C_KMS
 from astroqso.models import forward
 from astroqso.models.absorption import AbsorptionModel
+from astroqso.models.access import plan_of, values_of
 from astroqso.models.envelope import upper_envelope
 from astroqso.models.pixels import Pixels
 from astroqso.models.plan import Absorber, Range
@@ -55,7 +56,7 @@ def doubts(model: AbsorptionModel, data: Sequence[Pixels], scale: float, poor: b
 
     The noise is ``scale`` times the stated errors. A ``poor`` fit is doubted like an empty one.
     """
-    plan, notes = model._plan, []
+    plan, notes = plan_of(model), []
     for index, absorber in enumerate(plan.named):
         # The forest has a line at every redshift.
         if absorber.z is None or "HI" in absorber.ions or not (pair := _pair(absorber)):
@@ -81,7 +82,7 @@ def _dips(
     model: AbsorptionModel, spectrum: int, pixels: Pixels, pair: Pair, z: Range, scale: float
 ) -> _Dips | None:
     """Return the lines around a pair, or None if the spectrum does not cover both."""
-    instrument, margin = model._plan.instruments[spectrum], math.exp(_AROUND_KMS / C_KMS)
+    instrument, margin = plan_of(model).instruments[spectrum], math.exp(_AROUND_KMS / C_KMS)
     usable = pixels.good & ~pixels.within(instrument.exclude)
     spans = sorted(
         [e.wavelength * (1 + z[0]) / margin, e.wavelength * (1 + z[1]) * margin] for e in pair
@@ -94,7 +95,7 @@ def _dips(
         if part.sum() < 20:
             return None
         true = instrument.true_wavelength(pixels.wavelength[part])
-        fwhm = forward.fwhm_at(model._plan, model._values, spectrum, true[0])
+        fwhm = forward.fwhm_at(plan_of(model), values_of(model), spectrum, true[0])
         cells = upper_envelope(true, pixels.flux[part], scale * pixels.error[part], fwhm)
         if cells.depth.size < 5:
             return None

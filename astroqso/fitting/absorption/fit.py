@@ -31,6 +31,7 @@ from astroqso.fitting.absorption.search.rivals import (
 from astroqso.fitting.minimize import minimize, polish
 from astroqso.fitting.settings import Settings
 from astroqso.models.absorption import AbsorptionModel
+from astroqso.models.access import plan_of
 from astroqso.models.pixels import Pixels
 
 # How often the search may take turns with the outer parameters, and with the noise.
@@ -63,10 +64,10 @@ def fit_absorption(
 
 
 class _Fit:
-    """One fit. ``rows`` and ``kinds`` are the best components so far of its ``arrangement``."""
+    """One fit. ``rows`` and ``type_ids`` are the best components so far of its ``arrangement``."""
 
     def __init__(self, model: AbsorptionModel, data: Sequence[Pixels], settings: Settings) -> None:
-        self.choosing = any(absorber.ranges for absorber in model._plan.named)
+        self.choosing = any(absorber.ranges for absorber in plan_of(model).named)
         self.settings = settings = settings.resolved(self.choosing)
         self.random = np.random.default_rng(settings.seed)
         self.moving = settings.strategy in ("default", "moves")
@@ -78,20 +79,20 @@ class _Fit:
             if wanted and not self.moving:
                 raise InputError(f'{what} needs moves, which strategy "{settings.strategy}" lacks.')
         if settings.interlopers:
-            model = with_interlopers(model, windows_of(model._plan, data))
+            model = with_interlopers(model, windows_of(plan_of(model), data))
         physical = settings.prior == "physical"
         self.objective = Objective(model, data, settings.threads or _processors(), physical)
         self._adopt(model)
         arrangement, pixels = self.arrangement, self.objective.n_pixels
-        self.moving &= not all(kind.component.placed for kind in arrangement.types)
+        self.moving &= not all(type_id.component.placed for type_id in arrangement.types)
         needed = len(arrangement.constraints.names)
-        needed += max(arrangement.sizes[arrangement.opened], default=0)
+        needed += max(arrangement.sizes[arrangement.auto_types], default=0)
         if needed > pixels:
             raise InputError(
                 f"The model has more free parameters ({needed}) than good pixels ({pixels}). "
                 "Widen the windows, or use fewer components or a lower continuum_degree."
             )
-        plain = not (arrangement.opened or physical)
+        plain = not (arrangement.auto_types or physical)
         self.weighting = Weighting(self.objective, arrangement.values, settings, plain)
         message = "no move lowers χ² any further" if self.moving else "the polish converged"
         self.findings = Findings(message)
@@ -99,13 +100,17 @@ class _Fit:
 
     def _adopt(self, model: AbsorptionModel) -> None:
         arrangement = Arrangement(model, self.objective)
-        self.arrangement, self.rows, self.kinds = arrangement, arrangement.rows, arrangement.kinds
+        self.arrangement, self.rows, self.type_ids = (
+            arrangement,
+            arrangement.rows,
+            arrangement.type_ids,
+        )
         self._search: Search | None = None
 
     def _note(self, stage: str, state: State) -> None:
-        counts = np.bincount(state.kinds, minlength=len(self.arrangement.least))
+        counts = np.bincount(state.type_ids, minlength=len(self.arrangement.least))
         if (counts >= self.arrangement.least).all():
-            self.rows, self.kinds = state.rows, state.kinds
+            self.rows, self.type_ids = state.rows, state.type_ids
         self.settings.report(stage, None, state.cost)
 
     @property
@@ -114,10 +119,10 @@ class _Fit:
         if self._search is None:
             own, settings = self.arrangement, self.settings
             moves = Moves(own.search_problem(), own)
-            state = moves.state(self.rows, self.kinds)
-            level = None if self.weighting.plain else self.weighting.level
+            state = moves.state(self.rows, self.type_ids)
+            noise_scale = None if self.weighting.plain else self.weighting.noise_scale
             budget = self._budget - self.objective.counts[0]
-            greedy = Greedy(moves, state, settings.criterion, level, budget, self._note)
+            greedy = Greedy(moves, state, settings.criterion, noise_scale, budget, self._note)
             self._search = Search(greedy, settings, self.random)
         return self._search
 
@@ -126,7 +131,7 @@ class _Fit:
         strategy, weighting = self.settings.strategy, self.weighting
         weighing = weighting.rejecting or not weighting.plain
         if weighing:
-            gas = self.arrangement.source._plan.absorbers[:1]
+            gas = plan_of(self.arrangement.source).absorbers[:1]
             weighting.guess(typical_b(gas[0], gas[0].ions[0], 0.0) if gas else 0.0)
         if strategy not in ("paper", "local"):
             start_continua(self.arrangement, self.random)
@@ -147,7 +152,7 @@ class _Fit:
             for _ in range(_MOST_ROUNDS):
                 if self.moving:
                     self.search.run(blends and strategy == "default")
-                if not (self._polish_outer() > weighting.level.unit and self.moving):
+                if not (self._polish_outer() > weighting.noise_scale.chi2_scale and self.moving):
                     break
                 blends = False
         if self.choosing and self.arrangement.stiff:
@@ -171,7 +176,7 @@ class _Fit:
             )
         if self.choosing:
             for number, state, score in greedy.numbers():
-                residuals = greedy.moves.problem.predict(state.rows, state.kinds)[0]
+                residuals = greedy.moves.problem.predict(state.rows, state.type_ids)[0]
                 stated = (residuals / self.objective.weights)[~self.weighting.spikes]
                 findings.criterion.append((number, stated @ stated, score))
         findings.alternatives = self.search.alternatives(PLAUSIBLE * greedy.noise)
@@ -179,7 +184,7 @@ class _Fit:
     def _begin(self) -> None:
         """Open with CMA-ES, and place the outer parameters roughly, with few components."""
         arrangement = self.arrangement
-        plan = arrangement.source._plan
+        plan = plan_of(arrangement.source)
         if self.settings.strategy == "default":
             linked = [name for name in arrangement.outer if name in plan.places]
             if any(not plan.components[plan.places[n] // plan.width].placed for n in linked):
@@ -196,13 +201,13 @@ class _Fit:
                 self._polish_outer()
 
     def _sketch(self) -> float:
-        """Search quickly, with at most two components more of a kind, and return χ².
+        """Search quickly, with at most two components more of a type, and return χ².
 
         There are no new interlopers, which could make up for any value of an outer parameter.
         """
         self._search = None
         search, more = self.search, np.where(self.arrangement.unrelated, 0, 2)
-        counts = np.bincount(self.kinds, minlength=more.size)
+        counts = np.bincount(self.type_ids, minlength=more.size)
         search.greedy.most = np.minimum(search.greedy.most, counts + more)
         search.run(thorough=False)
         self._search = None
@@ -211,25 +216,30 @@ class _Fit:
     def _scan(self) -> None:
         """Try across its range each parameter whose minimum a polish alone may not reach."""
         values, constraints = self.arrangement.values, self.arrangement.constraints
-        start = self.rows, self.kinds
+        start = self.rows, self.type_ids
         for index, name in enumerate(constraints.names):
             if count := _SCAN.get(name.rpartition("_")[0]):
                 edges = np.linspace(constraints.lower[index], constraints.upper[index], count + 1)
                 found = []
                 for value in (values[name], *((edges[1:] + edges[:-1]) / 2).tolist()):
-                    values[name], (self.rows, self.kinds) = value, start
-                    found.append((self._sketch(), value, self.rows, self.kinds))
-                _, values[name], self.rows, self.kinds = min(found, key=lambda each: each[0])
+                    values[name], (self.rows, self.type_ids) = value, start
+                    found.append((self._sketch(), value, self.rows, self.type_ids))
+                _, values[name], self.rows, self.type_ids = min(found, key=lambda each: each[0])
 
     def _thin_out(self) -> None:
         """Drop components that only make up for an outer parameter, which no move can change."""
         while True:
             greedy = self.search.greedy
-            state = greedy.lessened(greedy.state, [k for k in greedy.opened if k in greedy.named])
+            state = greedy.lessened(
+                greedy.state, [k for k in greedy.auto_types if k in greedy.named]
+            )
             if state is greedy.state:
                 return
-            kept, score = self.arrangement.model(self.rows, self.kinds), greedy.score(greedy.state)
-            self.rows, self.kinds = state.rows, state.kinds
+            kept, score = (
+                self.arrangement.model(self.rows, self.type_ids),
+                greedy.score(greedy.state),
+            )
+            self.rows, self.type_ids = state.rows, state.type_ids
             self._polish_outer()
             if self.search.greedy.score(self.search.greedy.state) >= score:
                 self._adopt(kept)
@@ -262,14 +272,18 @@ class _Fit:
             return 0.0
         if not self.arrangement.stiff:
             return self._polish_continua()
-        self._adopt(self.arrangement.model(self.rows, self.kinds))
+        self._adopt(self.arrangement.model(self.rows, self.type_ids))
         own = self.arrangement
-        joint = Joint(own, own.fine_grid(self.rows, self.kinds), own.outer, project=True)
+        joint = Joint(own, own.fine_grid(self.rows, self.type_ids), own.outer, project=True)
         before = joint.residuals(joint.constraints.start)
         self.settings.report("polishing", None, before @ before)
-        steps, slopes = 60 + 10 * len(own.outer), joint.jacobian
+        steps = 60 + 10 * len(own.outer)
         found = polish(
-            joint.residuals, joint.constraints, jacobian=slopes, max_steps=steps, tolerance=1e-7
+            joint.residuals,
+            joint.constraints,
+            jacobian=joint.jacobian,
+            max_steps=steps,
+            tolerance=1e-7,
         )
         if not found.feasible:
             raise InputError("No parameters were found that satisfy the inequalities and bounds.")
@@ -278,21 +292,21 @@ class _Fit:
 
     def _polish_continua(self) -> float:
         """Polish the astropy continua, and return by what χ² the search had them wrong."""
-        unit, error = self.weighting.level.unit, np.inf
-        seen = self._search and self._search.moves.problem.predict(self.rows, self.kinds)[1]
-        self.rows, self.kinds, level = polish_continua(
-            self.arrangement, self.rows, self.kinds, unit
+        chi2_scale, error = self.weighting.noise_scale.chi2_scale, np.inf
+        seen = self._search and self._search.moves.problem.predict(self.rows, self.type_ids)[1]
+        self.rows, self.type_ids, continuum = polish_continua(
+            self.arrangement, self.rows, self.type_ids, chi2_scale
         )
-        if seen is None or (error := float(np.square(level - seen).sum())) > unit:
+        if seen is None or (error := float(np.square(continuum - seen).sum())) > chi2_scale:
             self._search = None
         return error
 
     def _polish(self) -> None:
         """Descend to the minimum itself, on a grid that suits the components as they end."""
         own, step = self.arrangement, np.inf
-        while (grid := own.fine_grid(self.rows, self.kinds)).step < 0.8 * step:
+        while (grid := own.fine_grid(self.rows, self.type_ids)).step < 0.8 * step:
             moves, step = Moves(self.objective.problem(own.values, own.types, grid), own), grid.step
-            state = moves.finish(moves.state(self.rows, self.kinds))
+            state = moves.finish(moves.state(self.rows, self.type_ids))
             if self.moving and self.weighting.plain:
                 state = self._most_probable(moves, state, grid)
             self._note("polishing", state)
@@ -300,12 +314,12 @@ class _Fit:
     def _most_probable(self, moves: Moves, state: State, grid: Grid) -> State:
         own = self.arrangement
 
-        def unit() -> float:
-            self.weighting.learn(moves.problem, own, state.rows, state.kinds, spikes=False)
-            return self.weighting.level.unit
+        def chi2_scale() -> float:
+            self.weighting.learn(moves.problem, own, state.rows, state.type_ids, spikes=False)
+            return self.weighting.noise_scale.chi2_scale
 
         probable = partial(self.objective.problem, own.values, own.types, grid, physical=True)
-        chosen, passed = most_probable_minimum(moves, probable, state, unit)
+        chosen, passed = most_probable_minimum(moves, probable, state, chi2_scale)
         self.findings.passed_over += passed
         return chosen
 
@@ -314,11 +328,11 @@ class _Fit:
         if not self.moving:
             self._polish()
         weighting = self.weighting
-        weighting.learn(self.search.moves.problem, self.arrangement, self.rows, self.kinds)
+        weighting.learn(self.search.moves.problem, self.arrangement, self.rows, self.type_ids)
         if changed := weighting.reweigh():
             self._search = None
         elif not weighting.plain:
-            self.search.greedy.known_level = weighting.level
+            self.search.greedy.known_scale = weighting.noise_scale
         return changed
 
     def _compare(self) -> None:
@@ -326,15 +340,15 @@ class _Fit:
         search = self.search
         if self.weighting.plain:
             self.weighting.learn(
-                search.moves.problem, self.arrangement, self.rows, self.kinds, False
+                search.moves.problem, self.arrangement, self.rows, self.type_ids, False
             )
-        states = find_rivals(search, self.weighting.level, self.settings.rivals)
+        states = find_rivals(search, self.weighting.noise_scale, self.settings.rivals)
         self._note("comparing rivals", states[0])
         self.findings.rivals = states
 
     def conclude(self) -> tuple[AbsorptionModel, OptimizeResult]:
         """Return the model and the report of the best components so far."""
-        return conclude(self.arrangement, self.rows, self.kinds, self.weighting, self.findings)
+        return conclude(self.arrangement, self.rows, self.type_ids, self.weighting, self.findings)
 
 
 def _processors() -> int:

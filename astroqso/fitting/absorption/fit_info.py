@@ -24,6 +24,7 @@ from astroqso.fitting.absorption.search.rivals import distinct
 from astroqso.fitting.constraints import Constraints
 from astroqso.fitting.covariance import attach_covariance
 from astroqso.models.absorption import AbsorptionModel
+from astroqso.models.access import plan_of, set_plan
 
 _CRITERION = [("n_components", int), ("chi2", float), ("value", float)]
 _MOST_PLACES = 5
@@ -49,24 +50,24 @@ class Findings:
 def conclude(
     searched: Arrangement,
     rows: np.ndarray,
-    kinds: np.ndarray,
+    type_ids: np.ndarray,
     weighting: Weighting,
     findings: Findings,
 ) -> tuple[AbsorptionModel, OptimizeResult]:
     """Return the fitted model and the fitter's ``fit_info``."""
     objective = searched.objective
-    final, problem, grid = _completed(searched, rows, kinds)
+    final, problem, grid = _completed(searched, rows, type_ids)
     model = final.source
     if model.ineqcons and findings.finished:
         _check_inequalities(final)
     if weighting.plain or not findings.finished:
-        weighting.learn(problem, final, final.rows, final.kinds, spikes=False)
+        weighting.learn(problem, final, final.rows, final.type_ids, spikes=False)
     covariance = covariance_of_fit(final, problem, grid, weighting, findings.notes)
     names = final.constraints.names
     attach_covariance(model, covariance, names)
 
-    intervals = _intervals(searched, rows, kinds, final, covariance, weighting, findings)
-    _note_unseen(final, problem, weighting.level.unit)
+    intervals = _intervals(searched, rows, type_ids, final, covariance, weighting, findings)
+    _note_unseen(final, problem, weighting.noise_scale.chi2_scale)
 
     noise, criterion = weighting.noise_table(), np.array(findings.criterion, _CRITERION)
     noise["scale"] *= objective.assumed_error
@@ -74,8 +75,8 @@ def conclude(
     criterion["chi2"] *= objective.assumed_error**2
     poor = weighting.poor_table()
     bearing = poor if weighting.plain else _bearing(poor, final, problem)
-    notes = [*findings.notes, *_cap_notes(searched, kinds), *_continuum_notes(final, problem)]
-    if findings.finished and (searched.opened or len(poor)):
+    notes = [*findings.notes, *_cap_notes(searched, type_ids), *_continuum_notes(final, problem)]
+    if findings.finished and (searched.auto_types or len(poor)):
         scale = float(np.median(noise["error_factor"]))
         notes += doubts(model, objective.data, scale, weighting.plain)
     notes += _passed_over_notes(findings) + poor_notes(bearing)
@@ -105,29 +106,29 @@ def conclude(
     )
     if findings.rivals:
         info.rivals = [(model, info.chi2)]
-        for each in distinct([State(rows, kinds, kinds, info.chi2), *findings.rivals])[1:]:
-            rival, problem, grid = _completed(searched, each.rows, each.kinds)
+        for each in distinct([State(rows, type_ids, type_ids, info.chi2), *findings.rivals])[1:]:
+            rival, problem, grid = _completed(searched, each.rows, each.type_ids)
             info.rivals.append((rival.source, _plain_chi2(rival, problem)))
     return model, info
 
 
 def _completed(
-    searched: Arrangement, rows: np.ndarray, kinds: np.ndarray
+    searched: Arrangement, rows: np.ndarray, type_ids: np.ndarray
 ) -> tuple[Arrangement, Problem, Grid]:
     """Return the arrangement of a model with these rows and their continuum, on its own grid."""
-    objective, model = searched.objective, searched.model(rows, kinds, close=True)
+    objective, model = searched.objective, searched.model(rows, type_ids, close=True)
     # A model that was composed by hand has had no unit of flux so far.
     instruments = tuple(
         own
         if pixels.unit == u.one or pixels.unit.is_equivalent(own.unit)
         else replace(own, unit=pixels.unit)
-        for own, pixels in zip(model._plan.instruments, objective.data, strict=True)
+        for own, pixels in zip(plan_of(model).instruments, objective.data, strict=True)
     )
-    model._plan = replace(model._plan, instruments=instruments)
+    set_plan(model, replace(plan_of(model), instruments=instruments))
     final = Arrangement(model, objective)
-    grid = final.fine_grid(final.rows, final.kinds)
+    grid = final.fine_grid(final.rows, final.type_ids)
     problem = objective.problem(final.values, final.types, grid)
-    for name, value in objective.solved_values(problem, final.rows, final.kinds).items():
+    for name, value in objective.solved_values(problem, final.rows, final.type_ids).items():
         getattr(model, name).value = value
     return final, problem, grid
 
@@ -135,27 +136,27 @@ def _completed(
 def _plain_chi2(final: Arrangement, problem: Problem) -> float:
     """Return the sum over the stated errors and all pixels, with no prior in it."""
     objective = final.objective
-    residuals = problem.predict(final.rows, final.kinds)[0] / objective.weights
+    residuals = problem.predict(final.rows, final.type_ids)[0] / objective.weights
     return float(residuals @ residuals) * objective.assumed_error**2
 
 
 def _intervals(
     searched: Arrangement,
     rows: np.ndarray,
-    kinds: np.ndarray,
+    type_ids: np.ndarray,
     final: Arrangement,
     covariance: np.ndarray,
     weighting: Weighting,
     findings: Findings,
 ) -> np.ndarray:
     """Return the interval of each named absorber's ions."""
-    plan, constraints = final.source._plan, final.constraints
+    plan, constraints = plan_of(final.source), final.constraints
     chain, names = constraints.derivative(constraints.start), final.source.param_names
     position = {name: index for index, name in enumerate(names)}
     moves = Moves(searched.search_problem(), searched)
-    state = moves.polish(moves.state(rows, kinds), 0.01 * weighting.level.unit, 10)
+    state = moves.polish(moves.state(rows, type_ids), 0.01 * weighting.noise_scale.chi2_scale, 10)
     alternatives = findings.alternatives + findings.passed_over
-    intervals, found = Intervals(moves, state, weighting.level.unit, alternatives), []
+    intervals, found = Intervals(moves, state, weighting.noise_scale.chi2_scale, alternatives), []
     for index, absorber in enumerate(plan.named):
         for number, ion in enumerate(absorber.ions):
             own = [
@@ -170,14 +171,14 @@ def _intervals(
     return np.array(found, INTERVALS)
 
 
-def _note_unseen(final: Arrangement, problem: Problem, unit: float) -> None:
+def _note_unseen(final: Arrangement, problem: Problem, chi2_scale: float) -> None:
     """Keep in the model's meta how far the data alone show each column that a prior may hold."""
-    model, plan = final.source, final.source._plan
+    model, plan = final.source, plan_of(final.source)
     model.meta.pop(UNSEEN, None)
     if not final.objective.physical or plan.width == LOG_N + 1:
         return
-    jacobian = problem.jacobian(final.rows, final.kinds)
-    sigmas = np.sqrt(jacobian.multiply(jacobian).sum(axis=0) / unit) / np.log(10)
+    jacobian = problem.jacobian(final.rows, final.type_ids)
+    sigmas = np.sqrt(jacobian.multiply(jacobian).sum(axis=0) / chi2_scale) / np.log(10)
     if unseen := {
         name: [final.values[name], float(sigmas[place])]
         for name, place in plan.places.items()
@@ -198,20 +199,20 @@ def _check_inequalities(final: Arrangement) -> None:
         )
 
 
-def _cap_notes(searched: Arrangement, kinds: np.ndarray) -> list[str]:
+def _cap_notes(searched: Arrangement, type_ids: np.ndarray) -> list[str]:
     return [
         f"Absorber {index} has reached its cap of "
-        f"{searched.source._plan.absorbers[index].max_components} components, and may need more. "
-        "Raise max_components, or check the lines and the errors."
-        for kind in searched.opened
-        for index in [searched.types[kind].component.absorber]
-        if np.count_nonzero(kinds == kind) >= searched.most[kind]
+        f"{plan_of(searched.source).absorbers[index].max_components} components, and may need "
+        "more. Raise max_components, or check the lines and the errors."
+        for type_id in searched.auto_types
+        for index in [searched.types[type_id].component.absorber]
+        if np.count_nonzero(type_ids == type_id) >= searched.most[type_id]
     ]
 
 
 def _continuum_notes(final: Arrangement, problem: Problem) -> list[str]:
     objective = final.objective
-    negative = problem.predict(final.rows, final.kinds)[1] <= 0
+    negative = problem.predict(final.rows, final.type_ids)[1] <= 0
     return [
         f"The continuum falls below zero in the window {window.low:g} to {window.high:g} Å, so "
         "nothing there can be trusted. Leave out lines that have no light, or lower "
@@ -233,8 +234,8 @@ def _passed_over_notes(findings: Findings) -> list[str]:
 
 def _bearing(poor: np.ndarray, final: Arrangement, problem: Problem) -> np.ndarray:
     """Return the poor regions that lie on a named line."""
-    objective, named = final.objective, ~final.unrelated[final.kinds]
-    on_line = problem.transmission(final.rows[named], final.kinds[named]) < 1 - _BEARING
+    objective, named = final.objective, ~final.unrelated[final.type_ids]
+    on_line = problem.transmission(final.rows[named], final.type_ids[named]) < 1 - _BEARING
     spectra, wavelength = objective.spectrum[on_line], objective.wavelength[on_line]
     hit = [((spectra == i) & (a <= wavelength) & (wavelength <= b)).any() for i, a, b, _ in poor]
     return poor[np.array(hit, dtype=bool)]

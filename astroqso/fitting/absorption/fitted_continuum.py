@@ -19,7 +19,8 @@ from astroqso.errors import InputError
 from astroqso.limits import MAX_CONTINUUM_DEGREE
 from astroqso.models import forward
 from astroqso.models.absorption import AbsorptionModel
-from astroqso.models.evaluator import probes
+from astroqso.models.access import values_of
+from astroqso.models.evaluator import trial_points
 from astroqso.models.plan import Values, Window
 from astroqso.optimize.differences import Differences
 
@@ -55,7 +56,7 @@ class FittedContinuum:
         self, objective: Objective, model: AbsorptionModel, spectrum: int, linked: Collection[str]
     ) -> None:
         plan, self.objective, self.spectrum = objective.plan, objective, spectrum
-        continuum, values = plan.astropy_continua[spectrum], model._values
+        continuum, values = plan.astropy_continua[spectrum], values_of(model)
         self.names = continuum.names(spectrum)
         self.linear = np.array(self.names, dtype=str)[continuum.linear].tolist()
         self.windows = [i for i, each in enumerate(objective.windows) if each.spectrum == spectrum]
@@ -64,14 +65,14 @@ class FittedContinuum:
         points = [np.linspace(each.low, each.high, _POINTS) for each in spans]
         self.wavelength = np.concatenate([objective.wavelength[self.pixels], *points])
         own, given = plan.instruments[spectrum].unit, objective.data[spectrum].unit
-        self._level = continuum.at(self.wavelength, own if own.is_equivalent(given) else given)
+        self._evaluator = continuum.at(self.wavelength, own if own.is_equivalent(given) else given)
         start = self._row(values)
         with np.errstate(all="ignore"):
-            if not np.isfinite(self._level.call(start)).all():
+            if not np.isfinite(self._evaluator.call(start)).all():
                 raise InputError(
                     "The continuum is not finite in the windows. Start from values at which it is."
                 )
-            self._level.shortcut = self._level.agrees(probes(start))
+            self._evaluator.shortcut = self._evaluator.agrees(trial_points(start))
         curve = plan.instruments[spectrum].continuum
         self._curve = 1.0 if curve is None else curve(self.wavelength)
         # A step that is far above the rest of the continuum is not lost in its rounding.
@@ -139,8 +140,8 @@ class FittedContinuum:
         rows[:, self._linear] = self._step * np.eye(len(rows), len(self._linear), -1)
         if self._last is None or self._last[0] != rows[0].tobytes():
             with np.errstate(all="ignore"):
-                levels = self._level(rows) * self._curve
-                self._last = rows[0].tobytes(), levels[0], (levels[1:] - levels[0]).T / self._step
+                curves = self._evaluator(rows) * self._curve
+                self._last = rows[0].tobytes(), curves[0], (curves[1:] - curves[0]).T / self._step
         return self._last[1:]
 
     def _is_linear(self, start: np.ndarray) -> bool:
@@ -150,9 +151,9 @@ class FittedContinuum:
         sizes = np.abs(columns).max(axis=0, initial=0.0)
         row[self._linear] = self._step * np.linspace(0.3, 0.7, sizes.size) / np.maximum(sizes, 1.0)
         with np.errstate(all="ignore"):
-            level = self._level(row[None])[0] * self._curve
-            misfit = np.abs(known + columns @ row[self._linear] - level).max()
-        return bool(misfit <= 1e-9 * np.abs(level).max())
+            curve = self._evaluator(row[None])[0] * self._curve
+            misfit = np.abs(known + columns @ row[self._linear] - curve).max()
+        return bool(misfit <= 1e-9 * np.abs(curve).max())
 
     def terms(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
         """Return the continuum without what is solved, and a column for each solved parameter."""
@@ -163,26 +164,28 @@ class FittedContinuum:
         columns = np.reshape([self._series[name] for name in self.solved], (-1, known.size)).T
         return known * sum(held), columns * known[:, None]
 
-    def level(self, values: Values) -> np.ndarray:
+    def evaluate(self, values: Values) -> np.ndarray:
         """Return the continuum."""
         factor = sum(t * values.get(n, 1.0) for n, t in self._series.items()) if self._series else 1
         with np.errstate(all="ignore"):
-            return self._level(self._row(values)[None])[0] * self._curve * factor
+            return self._evaluator(self._row(values)[None])[0] * self._curve * factor
 
-    def slopes(self, values: Values, names: Sequence[str]) -> np.ndarray:
+    def jacobian(self, values: Values, names: Sequence[str]) -> np.ndarray:
         """Return the continuum's derivative by each of some parameters that are not solved."""
         now, anywhere = dict(values), np.full(len(names), np.inf)
 
-        def level(x: np.ndarray) -> np.ndarray:
+        def evaluate(x: np.ndarray) -> np.ndarray:
             now.update(zip(names, x.tolist(), strict=True))
-            return self.level(now)
+            return self.evaluate(now)
 
-        return Differences(level, -anywhere, anywhere)(np.array([values[name] for name in names]))
+        return Differences(evaluate, -anywhere, anywhere)(
+            np.array([values[name] for name in names])
+        )
 
     def chained(self, values: Values, chain: np.ndarray) -> np.ndarray:
         """Return its derivative by some free parameters, given those of ``names`` by them."""
         moving = np.flatnonzero(chain.any(axis=1))
-        return self.slopes(values, [self.names[index] for index in moving]) @ chain[moving]
+        return self.jacobian(values, [self.names[index] for index in moving]) @ chain[moving]
 
     def weighted(self, columns: np.ndarray) -> np.ndarray:
         """Return the rows of some columns that belong to pixels, over their errors."""
@@ -249,20 +252,20 @@ class FittedContinuum:
 
         ``chain`` is as for `chained`, and ``room`` is the way to their nearer bounds.
         """
-        slopes, level, found = self.chained(values, chain), self.level(values), []
-        for slope, change, most in zip(slopes.T, chain.T, room, strict=True):
-            length = float(np.linalg.norm(self.weighted(slope)))
+        jacobian, curve, found = self.chained(values, chain), self.evaluate(values), []
+        for derivative, change, most in zip(jacobian.T, chain.T, room, strict=True):
+            length = float(np.linalg.norm(self.weighted(derivative)))
             if not length * most > 1e-3:
                 continue
             # A step of 1 σ shows the curvature, and so at what step that would equal the slope.
             step = min(1 / length, most)
             moved = dict(zip(self.names, self._row(values) + step * change, strict=True))
             bend = np.linalg.norm(
-                self.weighted(self.level({**values, **moved}) - level - step * slope)
+                self.weighted(self.evaluate({**values, **moved}) - curve - step * derivative)
             )
             reach = min(most, step**2 * length / (2 * bend + 1e-6 * step * length))
             if bend < np.inf and reach * length > 0.1:
-                found.append(slope * reach)
+                found.append(derivative * reach)
         return np.transpose(found) if found else None
 
 

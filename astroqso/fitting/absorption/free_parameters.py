@@ -10,10 +10,11 @@ import numpy as np
 from astroqso.engine.arrays import LOG_N, TEMPERATURE, B, Z
 from astroqso.engine.problem import Problem
 from astroqso.errors import InputError
-from astroqso.fitting.absorption.posterior.likelihood import Grid, Kind, Objective
+from astroqso.fitting.absorption.posterior.likelihood import ComponentType, Grid, Objective
 from astroqso.fitting.constraints import Constraints
 from astroqso.models import forward
 from astroqso.models.absorption import AbsorptionModel
+from astroqso.models.access import plan_of, rebuilt
 from astroqso.models.parameters import Number, copy_of, parameter
 from astroqso.models.plan import Absorber, Component, Values
 from astroqso.models.ties import Tie
@@ -23,7 +24,7 @@ _OPEN_BOUNDS = {B: (0.1, 1000.0), TEMPERATURE: (0.0, 1e8), LOG_N: (0.0, 25.0)}
 
 
 def _open_bounds(absorber: Absorber, width: int) -> list[np.ndarray]:
-    """Return the least and the greatest row of each kind that an absorber may add."""
+    """Return the least and the greatest row of each type that an absorber may add."""
     if absorber.ranges is None:
         return []
     found = []
@@ -35,16 +36,16 @@ def _open_bounds(absorber: Absorber, width: int) -> list[np.ndarray]:
 
 
 class Arrangement:
-    """A model's components as an array with a row for each, sorted into kinds.
+    """A model's components as an array with a row for each, sorted into types.
 
-    Components that could swap places without changing the model's meaning share a kind, which has
+    Components that could swap places without changing the model's meaning share a type, which has
     between ``least`` and ``most`` of them. The
     engine moves their ``inner`` parameters within ``bounds``. The ``outer`` ones are those that it
     cannot: the instrument's, the absorbers' own, and any that a tie or an inequality involves.
     """
 
     def __init__(self, model: AbsorptionModel, objective: Objective) -> None:
-        self.source, self.objective, plan = model, objective, model._plan
+        self.source, self.objective, plan = model, objective, plan_of(model)
         self.constraints = constraints = Constraints(model)
         self.values = dict(
             zip(model.param_names, constraints.expand(constraints.start).tolist(), strict=True)
@@ -58,26 +59,28 @@ class Arrangement:
         free = np.zeros(self.rows.shape, dtype=bool)
         free.flat[[plan.places[name] for name in self.inner]] = True
 
-        types: dict[tuple[Kind, int | None], int] = {}
-        kinds: list[int] = []
+        types: dict[tuple[ComponentType, int | None], int] = {}
+        type_ids: list[int] = []
         bounds: list[np.ndarray] = []
         self.movable: list[bool] = []
         for index, component in enumerate(plan.components):
             alone = component.placed or not linked.isdisjoint(plan.slots(index))
-            kind = Kind(component, tuple(low[index]), tuple(high[index]))
-            kinds.append(types.setdefault((kind, index if alone else None), len(types)))
+            type_id = ComponentType(component, tuple(low[index]), tuple(high[index]))
+            type_ids.append(types.setdefault((type_id, index if alone else None), len(types)))
             if len(types) > len(bounds):
                 bounds.append(np.where(free[index], [low[index], high[index]], self.rows[index]))
                 self.movable.append(not component.placed and bool(free[index, Z]))
-        self.kinds = np.array(kinds, dtype=np.int64)
-        self.most = np.bincount(self.kinds, minlength=len(types)).tolist()
+        self.type_ids = np.array(type_ids, dtype=np.int64)
+        self.most = np.bincount(self.type_ids, minlength=len(types)).tolist()
         self.least = list(self.most)
-        self.opened: list[int] = []  # the kinds whose number is open
+        self.auto_types: list[int] = []  # the types whose number is open
         for index, absorber in enumerate(plan.absorbers):
             for ends in _open_bounds(absorber, plan.width):
-                kind = Kind(Component(index, absorber.ions), tuple(ends[0]), tuple(ends[1]))
-                number = types.setdefault((kind, None), len(types))
-                self.opened.append(number)
+                type_id = ComponentType(
+                    Component(index, absorber.ions), tuple(ends[0]), tuple(ends[1])
+                )
+                number = types.setdefault((type_id, None), len(types))
+                self.auto_types.append(number)
                 if number == len(bounds):
                     bounds.append(ends)
                     self.movable.append(True)
@@ -86,14 +89,14 @@ class Arrangement:
                 others = sum(each.absorber == index for each in plan.components) - self.most[number]
                 self.movable[number], self.least[number] = True, 0
                 self.most[number] = max(absorber.max_components - others, self.most[number])
-        if self.opened and (constraints.reads_components or model.ineqcons):
+        if self.auto_types and (constraints.reads_components or model.ineqcons):
             raise InputError(
                 "Ties that are functions, and ineqcons, need a given number of components, since "
                 "the parameters' names change with it. Give the number, or use Tie."
             )
-        self.types = [kind for kind, _ in types]
+        self.types = [type_id for type_id, _ in types]
         self.bounds = np.stack(bounds, axis=1) if bounds else np.zeros((2, 0, plan.width))
-        owners = [plan.absorbers[kind.component.absorber] for kind in self.types]
+        owners = [plan.absorbers[type_id.component.absorber] for type_id in self.types]
         self.unrelated = np.array([absorber.unrelated for absorber in owners], dtype=bool)
         self.sizes = (self.bounds[0] < self.bounds[1]).sum(axis=1)
         self.n_others = len(self.outer) + len(solved)
@@ -109,12 +112,12 @@ class Arrangement:
                     "a tie. Leave it free, fix it, or use astropy's Legendre1D as the continuum."
                 )
         if model.ineqcons or (constraints.has_inequalities and constraints.reads_components):
-            linked |= model._plan.places.keys()
+            linked |= plan_of(model).places.keys()
         return linked
 
     def _extremes(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the least and the greatest rows, and close the bounds that were left open."""
-        plan, constraints = self.source._plan, self.constraints
+        plan, constraints = plan_of(self.source), self.constraints
         for i in np.flatnonzero(np.isinf(constraints.upper - constraints.lower)):
             name, value = constraints.names[i], constraints.start[i]
             if name in plan.places:
@@ -140,7 +143,7 @@ class Arrangement:
 
     def _in_view(self, index: int) -> tuple[float, float]:
         """Return the redshifts that keep a component's strongest visible line in its window."""
-        plan, z = self.source._plan, self.rows[index, Z]
+        plan, z = plan_of(self.source), self.rows[index, Z]
         component = plan.components[index]
         lines = [e for e in plan.absorbers[component.absorber].lines if e.ion in component.ions]
         for line in sorted(lines, key=lambda line: -line.f * line.wavelength):
@@ -191,39 +194,49 @@ class Arrangement:
     def coarse_grid(self) -> Grid:
         """Return a grid that is just fine enough for the least b allowed."""
         least = 1e3
-        for kind in self.types:
-            lines = forward.component_lines(self.source._plan, self.values, kind.component)
-            least = min(least, forward.widths_and_depths(lines, np.array(kind.low))[0].min())
+        for type_id in self.types:
+            lines = forward.component_lines(plan_of(self.source), self.values, type_id.component)
+            least = min(least, forward.widths_and_depths(lines, np.array(type_id.low))[0].min())
         return Grid(0.8 * least, self.objective.negligible)
 
-    def fine_grid(self, rows: np.ndarray, kinds: np.ndarray) -> Grid:
+    def fine_grid(self, rows: np.ndarray, type_ids: np.ndarray) -> Grid:
         """Return a grid on which these rows, and any that a polish reaches, are exact."""
-        plan, coarse = self.source._plan, self.coarse_grid()
-        lines = [forward.component_lines(plan, self.values, kind.component) for kind in self.types]
-        step = min(forward.fine_step(lines, rows, kinds), coarse.step)
+        plan, coarse = plan_of(self.source), self.coarse_grid()
+        lines = [
+            forward.component_lines(plan, self.values, type_id.component) for type_id in self.types
+        ]
+        step = min(forward.fine_step(lines, rows, type_ids), coarse.step)
         return Grid(step, min(coarse.negligible / 30, 1e-5))
 
     def model(
-        self, rows: np.ndarray, kinds: np.ndarray, values: Values | None = None, close: bool = False
+        self,
+        rows: np.ndarray,
+        type_ids: np.ndarray,
+        values: Values | None = None,
+        close: bool = False,
     ) -> AbsorptionModel:
         """Return a model of these rows and other ``values``; ``close`` fixes their number."""
-        source, plan, values = self.source, self.source._plan, values or self.values
+        source, plan, values = self.source, plan_of(self.source), values or self.values
         order = np.argsort(rows[:, Z], kind="stable")
-        # Each row takes a place that its kind had, in order of z, or else a new one.
-        places = [np.flatnonzero(self.kinds == k).tolist() for k in range(len(self.types))]
-        origins = {int(i): places[kinds[i]].pop(0) if places[kinds[i]] else None for i in order}
-        if self.opened:
-            rank = sorted(origins, key=lambda i: self.types[kinds[i]].component.absorber)
+        # Each row takes a place that its type had, in order of z, or else a new one.
+        places = [np.flatnonzero(self.type_ids == k).tolist() for k in range(len(self.types))]
+        origins = {
+            int(i): places[type_ids[i]].pop(0) if places[type_ids[i]] else None for i in order
+        }
+        if self.auto_types:
+            rank = sorted(origins, key=lambda i: self.types[type_ids[i]].component.absorber)
         else:
             rank = sorted(origins, key=lambda i: origins[i] or 0)
         parameters: dict[str, Number] = {}
         renamed = {}
         for index, i in enumerate(rank):
-            kind = self.types[kinds[i]]
-            slots = plan.absorbers[kind.component.absorber].parameters(kind.component.ions)
+            type_id = self.types[type_ids[i]]
+            slots = plan.absorbers[type_id.component.absorber].parameters(type_id.component.ions)
             for name, slot in slots.items():
                 if origins[i] is None:
-                    each = parameter(rows[i, slot], (float(kind.low[slot]), float(kind.high[slot])))
+                    each = parameter(
+                        rows[i, slot], (float(type_id.low[slot]), float(type_id.high[slot]))
+                    )
                 else:
                     each = copy_of(getattr(source, f"{name}_{origins[i]}"), rows[i, slot])
                     renamed[f"{name}_{origins[i]}"] = f"{name}_{index}"
@@ -236,15 +249,15 @@ class Arrangement:
                 each.tied = replace(each.tied, name=renamed.get(each.tied.name, each.tied.name))
         absorbers = plan.absorbers
         if close:
-            absorbers = absorbers if self.unrelated[kinds].any() else plan.named
+            absorbers = absorbers if self.unrelated[type_ids].any() else plan.named
             absorbers = tuple(replace(each, ranges=None, spans=()) for each in absorbers)
-        # The components of one kind differ only in their names.
+        # The components of one type differ only in their names.
         components = tuple(
-            replace(self.types[kinds[i]].component, name=None)
+            replace(self.types[type_ids[i]].component, name=None)
             if (origin := origins[i]) is None
             else plan.components[origin]
             for i in rank
         )
-        return source._rebuilt(
-            replace(plan, absorbers=absorbers, components=components), parameters
+        return rebuilt(
+            source, replace(plan, absorbers=absorbers, components=components), parameters
         )

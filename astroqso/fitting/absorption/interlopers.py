@@ -13,6 +13,7 @@ from astroqso.atomic import UNKNOWN_ION, find_lines
 from astroqso.constants import C_KMS
 from astroqso.limits import MAX_COMPONENTS
 from astroqso.models.absorption import AbsorptionModel
+from astroqso.models.access import plan_of, rebuilt, values_of
 from astroqso.models.forward import fwhm_at
 from astroqso.models.parameters import copy_of
 from astroqso.models.plan import Absorber, Range, Window
@@ -28,7 +29,7 @@ _ONE_LINE_KMS = 50.0
 
 def with_interlopers(model: AbsorptionModel, windows: Sequence[Window]) -> AbsorptionModel:
     """Return a model whose last absorber takes any number of unrelated lines."""
-    plan, values = model._plan, model._values
+    plan, values = plan_of(model), values_of(model)
     (line,) = find_lines(UNKNOWN_ION)
     fwhm = [fwhm_at(plan, values, each.spectrum, each.low) for each in windows]
     spans = []
@@ -50,7 +51,7 @@ def with_interlopers(model: AbsorptionModel, windows: Sequence[Window]) -> Absor
         spans=tuple((low, high) for low, high in redshifts),
     )
     parameters = {name: copy_of(getattr(model, name)) for name in model.param_names}
-    return model._rebuilt(replace(plan, absorbers=(*named, interlopers)), parameters)
+    return rebuilt(model, replace(plan, absorbers=(*named, interlopers)), parameters)
 
 
 def interloper_ranges(fwhm: Sequence[float]) -> tuple[Range, Range]:
@@ -70,7 +71,7 @@ def _claimed(model: AbsorptionModel, absorber: Absorber) -> Range | None:
     seen = [
         line.wavelength
         for line in absorber.lines
-        if any(model._plan.covered(line, z) for z in redshifts)
+        if any(plan_of(model).covered(line, z) for z in redshifts)
     ]
     if not seen or C_KMS * math.log(max(seen) / min(seen)) > _ONE_LINE_KMS:
         return None

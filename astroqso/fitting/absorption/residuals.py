@@ -13,6 +13,7 @@ from astroqso.fitting.absorption.free_parameters import Arrangement
 from astroqso.fitting.absorption.posterior.likelihood import Grid
 from astroqso.fitting.constraints import Constraints
 from astroqso.models.absorption import AbsorptionModel
+from astroqso.models.access import plan_of
 from astroqso.models.forward import difference_step
 from astroqso.models.plan import Values
 
@@ -35,7 +36,7 @@ class Joint:
             each.value, each.bounds = arrangement.values[name], (low, high)
             each.fixed = name not in chosen
         self.constraints = Constraints(model)
-        self._plan, self._names = source._plan, source.param_names
+        self._plan, self._names = plan_of(source), source.param_names
         position = {name: i for i, name in enumerate(self._names)}
         self._in_rows = np.array([position[name] for name in self._plan.places], dtype=int)
         self._places = np.array(list(self._plan.places.values()), dtype=np.int64)
@@ -69,13 +70,15 @@ class Joint:
     def _solve(self, x: np.ndarray) -> tuple[Problem, np.ndarray, np.ndarray]:
         """Return the problem at some free values, its rows, and the values of all parameters."""
         values, rows = self.constraints.expand(x), self.rows(x)
-        problem, kinds = self._problem(values), self.arrangement.kinds
+        problem, type_ids = self._problem(values), self.arrangement.type_ids
         if self.project:
             rows.flat[self._inner] = self._best_rows.flat[self._inner]
             bounds = self.arrangement.bounds.copy()
-            held = bounds[0, kinds] == bounds[1, kinds]
-            bounds[:, kinds] = np.where(held, rows, bounds[:, kinds])
-            chi2 = problem.descend(rows, kinds, bounds, 1e-8 * min(self._best, problem.n_pixels))
+            held = bounds[0, type_ids] == bounds[1, type_ids]
+            bounds[:, type_ids] = np.where(held, rows, bounds[:, type_ids])
+            chi2 = problem.minimize(
+                rows, type_ids, bounds, 1e-8 * min(self._best, problem.n_pixels)
+            )
             if chi2 < self._best:
                 self._best, self._best_rows = chi2, rows
         return problem, rows, values
@@ -87,11 +90,11 @@ class Joint:
             size = sum(each.prior(each.wavelength)[1].size for each in self._continua)
             return np.full(arrangement.objective.n_pixels + size + 1, np.inf)
         problem, rows, values = self._solve(x)
-        found = [problem.predict(rows, arrangement.kinds)[0]]
+        found = [problem.predict(rows, arrangement.type_ids)[0]]
         if self._continua and arrangement.objective.physical:
             named = self._with_solved(problem, rows, values)
             for each in self._continua:
-                own, envelope = each.prior(each.level(named))
+                own, envelope = each.prior(each.evaluate(named))
                 found.append(envelope - own)
         return np.concatenate([*found, [np.sqrt(prior_terms(arrangement, problem, rows)[0])]])
 
@@ -103,9 +106,9 @@ class Joint:
         return all(np.abs(each).max() < 1e100 for each in terms)
 
     def _with_solved(self, problem: Problem, rows: np.ndarray, values: np.ndarray) -> Values:
-        """Return all values by name, with those that an astropy continuum's slopes depend on."""
+        """Return all values by name, including the solved ones of an astropy continuum."""
         own = self.arrangement
-        solved = own.objective.solved_values(problem, rows, own.kinds) if self._continua else {}
+        solved = own.objective.solved_values(problem, rows, own.type_ids) if self._continua else {}
         return self._named(values) | solved
 
     def costs(self, population: np.ndarray) -> np.ndarray:
@@ -114,13 +117,15 @@ class Joint:
         varied = (values[:, self._others] != values[0, self._others]).any()
         if varied or not self._is_finite(population[0]):
             return np.array([(r := self.residuals(x)) @ r for x in population])
-        rows, kinds = self.arrangement.rows, self.arrangement.kinds
-        return self._problem(values[0]).costs(rows, kinds, self._places, values[:, self._in_rows])
+        rows, type_ids = self.arrangement.rows, self.arrangement.type_ids
+        return self._problem(values[0]).costs(
+            rows, type_ids, self._places, values[:, self._in_rows]
+        )
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         """Return the residuals' derivatives, less what the solved parameters would take up."""
         problem, rows, values = self._solve(x)
-        arrangement, kinds = self.arrangement, self.arrangement.kinds
+        arrangement, type_ids = self.arrangement, self.arrangement.type_ids
         chain = self.constraints.derivative(x)
         moving = [name for name, row in zip(self._names, chain, strict=True) if row.any()]
         whole = model_jacobian(arrangement, problem, self.grid, rows, self._named(values), moving)
@@ -130,7 +135,7 @@ class Joint:
         wanted = whole @ chain
         solved = [i for i, name in enumerate(self._names) if _is_solved(arrangement, name)]
         if self.project:
-            low, high = arrangement.bounds[:, kinds]
+            low, high = arrangement.bounds[:, type_ids]
             solved += self._in_rows[((low < rows) & (rows < high)).flat[self._places]].tolist()
         if not solved:
             return -wanted
@@ -144,7 +149,7 @@ class Joint:
         """Return the model at some free values."""
         problem, rows, values = self._solve(x)
         named = self._with_solved(problem, rows, values)
-        return self.arrangement.model(rows, self.arrangement.kinds, named)
+        return self.arrangement.model(rows, self.arrangement.type_ids, named)
 
 
 def _is_solved(arrangement: Arrangement, name: str) -> bool:
@@ -162,10 +167,10 @@ def prior_terms(
     size = len(model.param_names)
     if not objective.physical:
         return 0.0, np.zeros(size), sparse.csr_array((size, size))
-    cost, gradient, hessian = problem.prior(rows, arrangement.kinds)
-    residuals, weights = objective.continuum_prior(problem, rows, arrangement.kinds)
+    cost, gradient, hessian = problem.prior(rows, arrangement.type_ids)
+    residuals, weights = objective.continuum_prior(problem, rows, arrangement.type_ids)
     solved = objective.series
-    column = model._plan.places | {name: rows.size + i for i, name in enumerate(solved)}
+    column = plan_of(model).places | {name: rows.size + i for i, name in enumerate(solved)}
     # The other parameters have no prior here, and take a last, empty place.
     order = [column.get(name, rows.size + len(solved)) for name in model.param_names]
     gradient = np.concatenate([gradient, residuals * weights, [0.0]])
@@ -186,10 +191,10 @@ def model_jacobian(
 
     Those of the instrument, the absorbers and such continua come from differences, if ``moving``.
     """
-    objective, kinds, source = arrangement.objective, arrangement.kinds, arrangement.source
-    solved, passed = objective.series, problem.transmission(rows, kinds)
-    parts = [problem.jacobian(rows, kinds), objective.continuum_columns(passed)]
-    column = source._plan.places | {name: rows.size + i for i, name in enumerate(solved)}
+    objective, type_ids, source = arrangement.objective, arrangement.type_ids, arrangement.source
+    solved, passed = objective.series, problem.transmission(rows, type_ids)
+    parts = [problem.jacobian(rows, type_ids), objective.continuum_columns(passed)]
+    column = plan_of(source).places | {name: rows.size + i for i, name in enumerate(solved)}
     differences = [np.zeros(problem.n_pixels)]
     blank = rows.size + len(solved)
     for name in filter(difference_step, moving):
@@ -198,22 +203,22 @@ def model_jacobian(
             objective.problem({**values, name: values[name] + change}, arrangement.types, grid)
             for change in (-step, step)
         )
-        change = high.transmission(rows, kinds) - low.transmission(rows, kinds)
+        change = high.transmission(rows, type_ids) - low.transmission(rows, type_ids)
         column[name] = blank + len(differences)
-        differences.append(problem.predict(rows, kinds)[1] * change / (2 * step))
+        differences.append(problem.predict(rows, type_ids)[1] * change / (2 * step))
     parts.append(sparse.csc_array(np.transpose(differences)))
     priors = [np.empty((0, blank + len(differences)))]
     if objective.astropy_continua:
-        values = {**values, **objective.solved_values(problem, rows, kinds)}
+        values = {**values, **objective.solved_values(problem, rows, type_ids)}
     for each in objective.astropy_continua.values():
         names = [name for name in each.names if name in moving and name not in each.solved]
-        slopes = np.column_stack([each.terms(values)[1], each.slopes(values, names)])
+        derivatives = np.column_stack([each.terms(values)[1], each.jacobian(values, names)])
         first = sum(part.shape[1] for part in parts)
         column |= {name: first + i for i, name in enumerate(each.solved + names)}
-        seen = np.zeros((problem.n_pixels, slopes.shape[1]))
-        seen[each.pixels] = each.weighted(slopes) * passed[each.pixels, None]
+        seen = np.zeros((problem.n_pixels, derivatives.shape[1]))
+        seen[each.pixels] = each.weighted(derivatives) * passed[each.pixels, None]
         parts.append(sparse.csc_array(seen))
-        priors.append(each.prior(slopes)[0])
+        priors.append(each.prior(derivatives)[0])
     whole = sparse.hstack(parts, format="csc")
     if any(map(len, priors)):
         whole = sparse.vstack([whole, sparse.csc_array(linalg.block_diag(*priors))], format="csc")

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from astroqso.models.access import plan_of
 from astroqso.models.spectrum_meta import stated_meta
 
 if TYPE_CHECKING:
@@ -49,5 +50,5 @@ def scales(fit: Fit) -> list[Scale]:
     """Return the scale of each of a fit's spectra."""
     return [
         Scale.of(stated_meta(spectrum), instrument.medium, instrument.heliocentric)
-        for spectrum, instrument in zip(fit.spectra, fit.model._plan.instruments, strict=True)
+        for spectrum, instrument in zip(fit.spectra, plan_of(fit.model).instruments, strict=True)
     ]

@@ -15,6 +15,7 @@ from astroqso.atomic import UNKNOWN_ION
 from astroqso.errors import InputError
 from astroqso.io.vpfit.regions import MARKER_WAVELENGTH
 from astroqso.io.vpfit.ties import COLD
+from astroqso.models.access import plan_of
 from astroqso.models.ties import Tie
 
 # Not d or e, which look like exponents, s, which marks what is fixed, or the special w to z.
@@ -109,7 +110,7 @@ class _Export:
     """A result's regions and rows in VPFIT's terms, and what is lost on the way."""
 
     def __init__(self, result: Fit) -> None:
-        self.result, self.model, self.plan = result, result.model, result.model._plan
+        self.result, self.model, self.plan = result, result.model, plan_of(result.model)
         self.errors = {row["name"]: row["error"] for row in result.parameters}
         self.notes: list[str] = [] if result.finished else ["The fit was interrupted."]
         self.regions: list[str] = []

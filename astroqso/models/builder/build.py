@@ -15,6 +15,7 @@ from astroqso.constants import C_KMS
 from astroqso.errors import AstroqsoWarning, InputError, unknown
 from astroqso.limits import MAX_COMPONENTS, MAX_CONTINUUM_DEGREE
 from astroqso.models.absorption import AbsorptionModel
+from astroqso.models.access import assemble, values_of
 from astroqso.models.builder.instruments import Observation, optional_parameters
 from astroqso.models.builder.line_choice import LEFT_OUT, useless_lines
 from astroqso.models.builder.start import Start
@@ -102,7 +103,7 @@ def build_model(
             found = list(map(_with_degree_for_length, found))
         for window in found:
             for term in range(0 if window.degree is None else window.degree + 1):
-                value = 0.0 if term else observation.level(window.low, window.high)
+                value = 0.0 if term else observation.typical_flux(window.low, window.high)
                 coefficients[f"c{term}_{len(windows)}"] = parameter(value)
             windows.append(window)
     if not windows:
@@ -110,8 +111,8 @@ def build_model(
     _anchor_shifts(parameters, others, {window.spectrum for window in windows})
     instruments = tuple(observation.instrument for observation in observations)
     plan = Plan(tuple(gas), tuple(components), instruments, tuple(windows))
-    model = AbsorptionModel._of(plan, parameters | others | coefficients)
-    check_rows(plan, plan.rows(model._values))
+    model = assemble(plan, parameters | others | coefficients)
+    check_rows(plan, plan.rows(values_of(model)))
     if left_out:
         model.meta[LEFT_OUT] = left_out
     return model

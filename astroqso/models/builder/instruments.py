@@ -142,7 +142,7 @@ class Observation:
             line.name == "HI 1215" and has_pixels(low / far, low) and has_pixels(high, high * far)
         )
 
-    def level(self, low: float, high: float) -> float:
+    def typical_flux(self, low: float, high: float) -> float:
         """Return a first guess of the continuum between two wavelengths."""
         part = self.pixels.between(low, high)
         flux = np.sort(self.pixels.flux[part][self.usable[part]])

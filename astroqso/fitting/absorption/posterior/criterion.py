@@ -12,6 +12,7 @@ from astroqso.constants import C_KMS
 from astroqso.engine.arrays import LOG_N, B, Z
 from astroqso.fitting.absorption.posterior.priors import METAL_B
 from astroqso.fitting.absorption.search.moves import Moves, State
+from astroqso.models.access import plan_of
 
 # With a smaller sample size, BIC would take noise for a line in some spectra of a hundred.
 _LEAST_PIXELS = 100
@@ -31,22 +32,22 @@ _TIED_COLUMN = 0.5
 
 
 @dataclass(frozen=True)
-class Level:
-    """The ``unit`` by which one needless parameter lowers χ², on average.
+class NoiseScale:
+    """The ``chi2_scale`` by which one needless parameter lowers χ², on average.
 
-    Within a blend it is ``fine`` times as much: there a component adds only fine structure, of
-    which correlated noise has less.
+    Within a blend it is ``blend_factor`` times as much: there a component adds only fine
+    structure, of which correlated noise has less.
     """
 
-    unit: float = 1.0
-    fine: float = 1.0
+    chi2_scale: float = 1.0
+    blend_factor: float = 1.0
 
 
 class Criterion:
     """BIC or AICc, by ``name``, for the states of one problem."""
 
     def __init__(self, name: str, moves: Moves) -> None:
-        own, priors = moves.arrangement, moves.problem.scene.priors
+        own, priors = moves.arrangement, moves.problem.setup.priors
         self.name, self.pixels, self.others = name, moves.problem.n_pixels, own.n_others
         self._unrelated, self._blend_pixels = own.unrelated, _BLEND_PIXELS[own.objective.physical]
         self._absorber = priors["absorber"]
@@ -67,55 +68,62 @@ class Criterion:
     def _ranges(self, moves: Moves) -> dict[int, np.ndarray]:
         """Return where each open absorber's strongest lines may lie, as an interloper's z."""
         own, found = moves.arrangement, {}
-        rest = own.source._plan.absorbers[-1].lines[0].wavelength
-        for kind in own.opened:
-            if not own.unrelated[kind] and len(lines := moves.lines[kind]):
+        rest = plan_of(own.source).absorbers[-1].lines[0].wavelength
+        for type_id in own.auto_types:
+            if not own.unrelated[type_id] and len(lines := moves.lines[type_id]):
                 strong = lines["wavelength"][lines["strength"] > lines["strength"].max() / 3]
-                found[self._absorber[kind]] = (
-                    np.outer(1 + own.bounds[:, kind, Z], strong) / rest - 1
+                found[self._absorber[type_id]] = (
+                    np.outer(1 + own.bounds[:, type_id, Z], strong) / rest - 1
                 )
         return found
 
-    def _penalty(self, apart: float, blended: float, level: Level) -> float:
+    def _penalty(self, apart: float, blended: float, noise_scale: NoiseScale) -> float:
         """Return the penalty for so many parameters outside and inside blends."""
         n, k = self.pixels, apart + blended
         if k >= n - 1:
             return 1e12 * (k + 1)
         if self.name == "aicc":
-            return 2 * (apart + level.fine * blended) * n / (n - k - 1)
-        inside = level.fine * blended * math.log(self._blend_pixels)
+            return 2 * (apart + noise_scale.blend_factor * blended) * n / (n - k - 1)
+        inside = noise_scale.blend_factor * blended * math.log(self._blend_pixels)
         return apart * math.log(max(n, _LEAST_PIXELS)) + inside
 
-    def _interloper_penalty(self, kinds: Any, blended: Any, level: Level) -> Any:
+    def _interloper_penalty(self, type_ids: Any, blended: Any, noise_scale: NoiseScale) -> Any:
         """Return the penalty of interlopers, each of which is ``blended`` by some share."""
-        each = self._sizes[kinds] * math.log(_LEAST_PIXELS)
-        return blended * level.fine * each + (1 - blended) * (each + self._rarity[kinds])
+        each = self._sizes[type_ids] * math.log(_LEAST_PIXELS)
+        return blended * noise_scale.blend_factor * each + (1 - blended) * (
+            each + self._rarity[type_ids]
+        )
 
-    def score(self, state: State, level: Level) -> float:
+    def score(self, state: State, noise_scale: NoiseScale) -> float:
         """Return −2 ln posterior, in units of χ²: the state's cost plus its penalties."""
-        order = np.lexsort((state.rows[:, Z], self._absorber[state.kinds]))
-        kinds, z = state.kinds[order], state.rows[order, Z]
-        absorber, unrelated = self._absorber[kinds], self._unrelated[kinds]
-        gaps = C_KMS * (z[1:] - z[:-1]) / (1 + z[1:]) / self._reach[kinds[1:]]
+        order = np.lexsort((state.rows[:, Z], self._absorber[state.type_ids]))
+        type_ids, z = state.type_ids[order], state.rows[order, Z]
+        absorber, unrelated = self._absorber[type_ids], self._unrelated[type_ids]
+        gaps = C_KMS * (z[1:] - z[:-1]) / (1 + z[1:]) / self._reach[type_ids[1:]]
         # The penalty is concave in the gap, so that no component pays less by bridging two others.
         blended = np.zeros(len(z))
         blended[1:] = (absorber[1:] == absorber[:-1]) * np.maximum(1 - gaps, 0)
-        sizes = self._sizes[kinds] * ~unrelated
-        penalty = self._penalty(sizes @ (1 - blended) + self.others, sizes @ blended, level)
+        sizes = self._sizes[type_ids] * ~unrelated
+        penalty = self._penalty(sizes @ (1 - blended) + self.others, sizes @ blended, noise_scale)
         if unrelated.any():
-            penalty += self._interloper_penalty(kinds, blended, level) @ unrelated
+            penalty += self._interloper_penalty(type_ids, blended, noise_scale) @ unrelated
             for number, (low, high) in self._sought.items():
                 if number not in absorber:
                     penalty += (
                         _EMPTY * ((low < z[unrelated, None]) & (z[unrelated, None] < high)).any()
                     )
-        return state.cost + level.unit * penalty
+        return state.cost + noise_scale.chi2_scale * penalty
 
-    def penalty_range(self, state: State, kind: int, level: Level) -> list[float]:
+    def penalty_range(self, state: State, type_id: int, noise_scale: NoiseScale) -> list[float]:
         """Return the least and the most that the cost may have to fall for one more component."""
-        if self._unrelated[kind]:
-            return [level.unit * self._interloper_penalty(kind, each, level) for each in (1, 0)]
-        k = self._sizes[state.kinds] @ ~self._unrelated[state.kinds] + self.others
-        more = self._sizes[kind]
-        penalties = self._penalty(k, more, level), self._penalty(k + more, 0, level)
-        return sorted(level.unit * (each - self._penalty(k, 0, level)) for each in penalties)
+        if self._unrelated[type_id]:
+            return [
+                noise_scale.chi2_scale * self._interloper_penalty(type_id, each, noise_scale)
+                for each in (1, 0)
+            ]
+        k = self._sizes[state.type_ids] @ ~self._unrelated[state.type_ids] + self.others
+        more = self._sizes[type_id]
+        penalties = self._penalty(k, more, noise_scale), self._penalty(k + more, 0, noise_scale)
+        return sorted(
+            noise_scale.chi2_scale * (each - self._penalty(k, 0, noise_scale)) for each in penalties
+        )

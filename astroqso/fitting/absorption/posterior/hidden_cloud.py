@@ -24,21 +24,24 @@ _BLACK = 0.01
 def hidden_dex(moves: Moves, state: State, own: np.ndarray, slot: int, rise: float) -> float:
     """Return how many dex a cold cloud can add to some components' total, for a ``rise`` in χ²."""
     thickest = own[state.rows[own, slot].argmax()]
-    kind = int(state.kinds[thickest])
-    lines = moves.lines[kind]
+    type_id = int(state.type_ids[thickest])
+    lines = moves.lines[type_id]
     # A given number of components is the user's word that there is no other cloud.
-    if kind not in moves.arrangement.opened:
+    if type_id not in moves.arrangement.auto_types:
         return 0.0
     if not ((lines["profile"] == LYMAN_LIMIT) & (lines["slot"] == slot)).any():
         return 0.0
-    rows, kinds = np.vstack([state.rows, state.rows[thickest]]), np.append(state.kinds, kind)
-    rows[-1, [B, TEMPERATURE]], rows[-1, LOG_N:] = moves.bounds[0, kind, [B, TEMPERATURE]], 0.0
+    rows, type_ids = (
+        np.vstack([state.rows, state.rows[thickest]]),
+        np.append(state.type_ids, type_id),
+    )
+    rows[-1, [B, TEMPERATURE]], rows[-1, LOG_N:] = moves.bounds[0, type_id, [B, TEMPERATURE]], 0.0
     total, found = (10 ** state.rows[own, slot]).sum(), 0.0
-    lit = moves.problem.transmission(state.rows, state.kinds) > _BLACK
-    without = moves.problem.predict(state.rows, state.kinds)[0][lit]
+    lit = moves.problem.transmission(state.rows, state.type_ids) > _BLACK
+    without = moves.problem.predict(state.rows, state.type_ids)[0][lit]
     for dex in _STEPS:
         rows[-1, slot] = math.log10(total * (10**dex - 1))
-        residuals = moves.problem.predict(rows, kinds)[0][lit]
+        residuals = moves.problem.predict(rows, type_ids)[0][lit]
         if residuals @ residuals - without @ without > rise:
             break
         found = dex

@@ -19,6 +19,7 @@ from astroqso.fitting.absorption.posterior.priors import typical_b
 from astroqso.fitting.absorption.search.driver import Alternative
 from astroqso.fitting.absorption.search.matched_filter import MatchedFilter
 from astroqso.fitting.absorption.search.moves import Moves, State
+from astroqso.models.access import plan_of
 from astroqso.models.forward import widths_and_depths
 
 INTERVALS = np.dtype([("absorber", int), ("ion", int), ("low", float), ("high", float)])
@@ -42,18 +43,18 @@ _FOREIGN = 0.1
 
 
 class Intervals:
-    """The intervals of one final state, whose noise has this ``unit`` of χ²."""
+    """The intervals of one final state, whose noise has this ``chi2_scale`` of χ²."""
 
     def __init__(
-        self, moves: Moves, state: State, unit: float, alternatives: Sequence[Alternative]
+        self, moves: Moves, state: State, chi2_scale: float, alternatives: Sequence[Alternative]
     ) -> None:
-        self.moves, self.state, self.unit = moves, state, unit
+        self.moves, self.state, self.chi2_scale = moves, state, chi2_scale
         # The search may have judged them by a rougher measure of the noise.
-        self.alternatives = [each for each in alternatives if each.rise < PLAUSIBLE * unit]
-        self.plan = moves.arrangement.source._plan
+        self.alternatives = [each for each in alternatives if each.rise < PLAUSIBLE * chi2_scale]
+        self.plan = plan_of(moves.arrangement.source)
 
     def _members(self, absorber: int, ion: int) -> list[int]:
-        """Return the kinds that add to a total."""
+        """Return the types that add to a total."""
         name = self.plan.absorbers[absorber].ions[ion]
         types = enumerate(self.moves.arrangement.types)
         return [
@@ -61,7 +62,7 @@ class Intervals:
         ]
 
     def _total(self, state: State, absorber: int, ion: int) -> float:
-        own = np.isin(state.kinds, self._members(absorber, ion))
+        own = np.isin(state.type_ids, self._members(absorber, ion))
         return float((10 ** state.rows[own, LOG_N + ion]).sum())
 
     def interval(self, absorber: int, ion: int, sigma: float) -> tuple[float, float]:
@@ -75,8 +76,8 @@ class Intervals:
             limits = [self._limit(absorber, ion), *(change for change, _ in changes)]
             return -math.inf, math.log10(max(limits))
         below = above = SIGMAS * sigma
-        own = np.flatnonzero(np.isin(self.state.kinds, self._members(absorber, ion)))
-        low, high = self.moves.bounds[:, self.state.kinds[own], LOG_N + ion]
+        own = np.flatnonzero(np.isin(self.state.type_ids, self._members(absorber, ion)))
+        low, high = self.moves.bounds[:, self.state.type_ids[own], LOG_N + ion]
         if sigma > _PARABOLA and (low < high).any():
             below, above = (self._reach(absorber, ion, own, sign * sigma) for sign in (-1, 1))
             # Unlike the covariance, the profile holds tied values and the instrument's still.
@@ -89,7 +90,7 @@ class Intervals:
                 return -math.inf, math.log10(
                     max([best * 10**above, *(best + c for c, _ in changes)])
                 )
-        rise = SIGMAS**2 * self.unit
+        rise = SIGMAS**2 * self.chi2_scale
         above = max(above, hidden_dex(self.moves, self.state, own, LOG_N + ion, rise))
         doubt = -math.log10(1 - _CONFUSED * self._blended_share(own, LOG_N + ion))
         below, above = math.hypot(below, doubt), math.hypot(above, doubt)
@@ -99,7 +100,7 @@ class Intervals:
         ends = best * 10.0 ** np.array([-min(below, 9), min(above, 9)])
         widest = list(ends)
         for change, each in changes:
-            spare = math.sqrt(min(1 - each.rise / self.unit / PLAUSIBLE, 1.0))
+            spare = math.sqrt(min(1 - each.rise / self.chi2_scale / PLAUSIBLE, 1.0))
             widest += list(best + change + spare * (ends - best))
         low, high = np.log10(np.maximum([min(widest), max(widest)], 1.0) / best)
         if hidden > 1 and all(change > -(1 - 1e-6) * best for change, _ in changes):
@@ -110,20 +111,29 @@ class Intervals:
     def _reach(self, absorber: int, ion: int, own: np.ndarray, sigma: float) -> float:
         """Return how many dex the total can move, in the direction of the sign of ``sigma``."""
         problem, state = self.moves.problem, self.state
-        near = problem.separations(state.rows, state.kinds, own) < 1.5
+        near = problem.separations(state.rows, state.type_ids, own) < 1.5
         near[own] = True
-        order = np.flatnonzero(near)[self.moves.banded_order(state.rows[near], state.kinds[near])]
-        rows, kinds = state.rows[order], state.kinds[order]
+        order = np.flatnonzero(near)[
+            self.moves.banded_order(state.rows[near], state.type_ids[near])
+        ]
+        rows, type_ids = state.rows[order], state.type_ids[order]
         sign, best = math.copysign(1, sigma), math.log10(self._total(state, absorber, ion))
         step, moved, height = min(SIGMAS * abs(sigma), 0.25), 0.0, 0.0
         for _ in range(10):
             # A soft hold lets the descent take long steps. It still ends on the profile.
-            weight, target = 5 * math.sqrt(self.unit) / step, best + sign * (moved + 1.2 * step)
+            weight, target = (
+                5 * math.sqrt(self.chi2_scale) / step,
+                best + sign * (moved + 1.2 * step),
+            )
             with problem.holding(absorber, LOG_N + ion, target, weight):
-                problem.freeze(state.rows[~near], state.kinds[~near])
-                cost = problem.descend(rows, kinds, self.moves.bounds, 0.03 * self.unit, limit=25)
-            total = math.log10(self._total(state._replace(rows=rows, kinds=kinds), absorber, ion))
-            rise = (cost - (weight * (total - target)) ** 2 - state.cost) / self.unit
+                problem.freeze(state.rows[~near], state.type_ids[~near])
+                cost = problem.minimize(
+                    rows, type_ids, self.moves.bounds, 0.03 * self.chi2_scale, limit=25
+                )
+            total = math.log10(
+                self._total(state._replace(rows=rows, type_ids=type_ids), absorber, ion)
+            )
+            rise = (cost - (weight * (total - target)) ** 2 - state.cost) / self.chi2_scale
             further, higher = sign * (total - best), math.sqrt(max(rise, 0.0))
             if higher >= SIGMAS:
                 return moved + (further - moved) * (SIGMAS - height) / (higher - height)
@@ -137,28 +147,28 @@ class Intervals:
     def _deepest(self, own: np.ndarray, slot: int) -> float:
         """Return the greatest central optical depth of an ion's lines in some components."""
         deepest = 0.0
-        for row, kind in zip(self.state.rows[own], self.state.kinds[own], strict=True):
-            lines = self.moves.lines[kind]
+        for row, type_id in zip(self.state.rows[own], self.state.type_ids[own], strict=True):
+            lines = self.moves.lines[type_id]
             deepest = widths_and_depths(lines[lines["slot"] == slot], row)[1].max(initial=deepest)
         return deepest
 
     def _blended_share(self, own: np.ndarray, slot: int) -> float:
         """Return the share of a total that interlopers hide, or may hide, in all its lines."""
-        moves, (rows, kinds) = self.moves, self.state[:2]
-        unrelated = moves.arrangement.unrelated[kinds]
+        moves, (rows, type_ids) = self.moves, self.state[:2]
+        unrelated = moves.arrangement.unrelated[type_ids]
         if not unrelated.any():
             return 0.0
         order = np.argsort(moves.problem.log_wavelength, kind="stable")
         where = moves.problem.log_wavelength[order]
-        taken = 1 - moves.problem.transmission(rows[unrelated], kinds[unrelated])[order]
-        noise = 1 / np.maximum(moves.problem.predict(rows, kinds)[1][order], 1.0)
+        taken = 1 - moves.problem.transmission(rows[unrelated], type_ids[unrelated])[order]
+        noise = 1 / np.maximum(moves.problem.predict(rows, type_ids)[1][order], 1.0)
         window = moves.arrangement.objective.window[order]
         crowding = np.bincount(window, taken > _FOREIGN) / np.bincount(window)
         shares = np.zeros(own.size)
         for number, index in enumerate(own):
-            lines = moves.lines[kinds[index]][moves.lines[kinds[index]]["slot"] == slot]
+            lines = moves.lines[type_ids[index]][moves.lines[type_ids[index]]["slot"] == slot]
             b, depths = widths_and_depths(lines, rows[index])
-            widths = np.hypot(b, moves.lsf_width[kinds[index]])
+            widths = np.hypot(b, moves.lsf_width[type_ids[index]])
             centres = lines["log_wavelength"] + math.log1p(rows[index, Z])
             at = np.minimum(where.searchsorted(centres), where.size - 1)
             if (seen := C_KMS * np.abs(where[at] - centres) < widths).any():
@@ -173,32 +183,36 @@ class Intervals:
 
     def _is_seen(self, own: np.ndarray, slot: int) -> bool:
         """Return whether the data show an ion, and not only the prior on its ratio to others."""
-        rows, kinds = self.state.rows.copy(), self.state.kinds
-        with_it = self.moves.problem.predict(rows, kinds)[0]
+        rows, type_ids = self.state.rows.copy(), self.state.type_ids
+        with_it = self.moves.problem.predict(rows, type_ids)[0]
         rows[own, slot] = 0.0
-        without = self.moves.problem.predict(rows, kinds)[0]
+        without = self.moves.problem.predict(rows, type_ids)[0]
         # Noise gives each further component about one unit.
-        return bool(without @ without - with_it @ with_it > (SIGMAS**2 + own.size - 1) * self.unit)
+        return bool(
+            without @ without - with_it @ with_it > (SIGMAS**2 + own.size - 1) * self.chi2_scale
+        )
 
     def _limit(self, absorber: int, ion: int) -> float:
         """Return the most that one component of typical b could hold unseen, anywhere in range."""
         moves, gas, slot = self.moves, self.plan.absorbers[absorber], LOG_N + ion
-        kinds = [kind for kind in self._members(absorber, ion) if len(moves.lines[kind])]
-        if not kinds:
+        type_ids = [
+            type_id for type_id in self._members(absorber, ion) if len(moves.lines[type_id])
+        ]
+        if not type_ids:
             return math.inf
-        own, kind = moves.arrangement, kinds[-1]
-        b = typical_b(gas, gas.ions[0], own.objective.surroundings_of([own.types[kind]])[0][0])
-        low, high = moves.bounds[:, kind].copy()
+        own, type_id = moves.arrangement, type_ids[-1]
+        b = typical_b(gas, gas.ions[0], own.objective.surroundings_of([own.types[type_id]])[0][0])
+        low, high = moves.bounds[:, type_id].copy()
         low[B] = high[B] = np.clip(b, low[B], high[B])
         high[TEMPERATURE] = low[TEMPERATURE]
-        rows = MatchedFilter(kind, low, high, moves.lsf_width[kind]).trials
-        moves.problem.freeze(self.state.rows, self.state.kinds)
-        errors = moves.problem.scan(kind, rows)[1][:, slot] * math.sqrt(self.unit)
+        rows = MatchedFilter(type_id, low, high, moves.lsf_width[type_id]).trials
+        moves.problem.freeze(self.state.rows, self.state.type_ids)
+        errors = moves.problem.scan(type_id, rows)[1][:, slot] * math.sqrt(self.chi2_scale)
         limits = (10 ** rows[:, slot] + SIGMAS * errors)[np.isfinite(errors)]
         if not limits.size:
             return math.inf
         # The filter is linear, but a line saturates: to about (1 − exp(−τ₀/√2)) √2 / τ₀ of that.
         rows[0, slot] = math.log10(limits.max())
-        lines = moves.lines[kind][moves.lines[kind]["slot"] == slot]
+        lines = moves.lines[type_id][moves.lines[type_id]["slot"] == slot]
         depth = widths_and_depths(lines, rows[0])[1].max() / math.sqrt(2)
         return limits.max() * -math.log1p(-depth) / depth if depth < 1 else math.inf

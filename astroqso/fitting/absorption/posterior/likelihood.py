@@ -19,11 +19,12 @@ from astroqso.fitting.absorption.posterior.priors import priors_of
 from astroqso.fitting.constraints import Constraints
 from astroqso.models import forward
 from astroqso.models.absorption import AbsorptionModel
+from astroqso.models.access import plan_of, values_of
 from astroqso.models.pixels import Pixels
 from astroqso.models.plan import Component, Instrument, Plan, Values, Window
 
 
-class Kind(NamedTuple):
+class ComponentType(NamedTuple):
     """Components with the same lines, whose rows stay between ``low`` and ``high``."""
 
     component: Component
@@ -39,7 +40,7 @@ class Grid(NamedTuple):
 
 
 def _conversion(pixels: Pixels, instrument: Instrument) -> float:
-    """Return the factor to the model's unit of flux, if it has one of the same kind."""
+    """Return the factor to the model's unit of flux, if it has one of the same type."""
     if pixels.meta.get("medium") == "air" and instrument.medium != "air":
         warnings.warn(
             "The spectrum's wavelengths are in air, but the model takes them to be in vacuum, "
@@ -77,7 +78,7 @@ class Objective:
         threads: int = 1,
         physical: bool = False,
     ) -> None:
-        plan = self.plan = model._plan
+        plan = self.plan = plan_of(model)
         self.data, self.threads, self.physical = data, threads, physical
         self.windows = windows_of(plan, data)
         self.n_bad_pixels = 0
@@ -118,7 +119,7 @@ class Objective:
         self._add_astropy_continua(model)
         self.continuum_priors: list[np.ndarray | None] = [None] * len(sizes)
         self.line_densities = [0.0] * len(sizes)
-        values = model._values
+        values = values_of(model)
         self._fwhm = [forward.fwhm_at(plan, values, w.spectrum, w.low) for w in self.windows]
         self._problems: list[Problem] = []
         self._spent = np.zeros(2, dtype=int)
@@ -203,15 +204,15 @@ class Objective:
         recent = [(problem.evaluations, problem.jacobians) for problem in self._problems]
         return np.sum([self._spent.tolist(), *recent], axis=0).tolist()
 
-    def surroundings_of(self, kinds: Sequence[Kind]) -> tuple[list[float], list[float]]:
-        """Return the best FWHM at which each kind is seen, and the density of lines there."""
+    def surroundings_of(self, type_ids: Sequence[ComponentType]) -> tuple[list[float], list[float]]:
+        """Return the best FWHM at which each type is seen, and the density of lines there."""
         ends = np.array([(window.low, window.high) for window in self.windows])
         fwhm, densities = [], []
-        for kind in kinds:
+        for type_id in type_ids:
             rest = np.array(
-                [e.wavelength for e in self.plan.absorbers[kind.component.absorber].lines]
+                [e.wavelength for e in self.plan.absorbers[type_id.component.absorber].lines]
             )
-            blue, red = np.outer([1 + kind.low[Z], 1 + kind.high[Z]], rest)
+            blue, red = np.outer([1 + type_id.low[Z], 1 + type_id.high[Z]], rest)
             gaps = np.maximum(ends[:, [0]] - red, blue - ends[:, [1]]).min(axis=1)
             seen = np.flatnonzero(gaps <= max(gaps.min(), 0.0))
             fwhm.append(min(self._fwhm[index] for index in seen))
@@ -237,7 +238,7 @@ class Objective:
         """Return a layout that gives the pixels in this order, and the parameters as solved."""
         owner, pixels = np.concatenate([each.pixels for each in blocks]), np.empty_like(self.window)
         pixels[owner[owner >= 0]] = layout.pixels[owner >= 0]
-        layout.scene.windows["data_sum"] += [each.constant for each in blocks]
+        layout.setup.windows["data_sum"] += [each.constant for each in blocks]
         to_basis = [
             matrix if each.to_solved is None else each.to_solved @ matrix[: each.to_solved.shape[1]]
             for each, matrix in zip(blocks, layout.to_basis, strict=True)
@@ -247,12 +248,12 @@ class Objective:
     def problem(
         self,
         values: Values,
-        kinds: Sequence[Kind],
+        type_ids: Sequence[ComponentType],
         grid: Grid,
         physical: bool = False,
         tangents: Mapping[int, np.ndarray | None] | None = None,
     ) -> Problem:
-        """Return the engine's problem for some kinds, at these values of all other parameters.
+        """Return the engine's problem for some types, at these values of all other parameters.
 
         Its components have physical priors if the fit has, or if ``physical`` is set. An astropy
         continuum may change along its spectrum's ``tangents``.
@@ -267,17 +268,17 @@ class Objective:
         spans = np.array([forward.span_of(stretch, grid.negligible) for stretch in stretches])
         lines = [
             forward.in_windows(
-                forward.component_lines(self.plan, values, kind.component),
-                np.array(kind.low),
-                np.array(kind.high),
+                forward.component_lines(self.plan, values, type_id.component),
+                np.array(type_id.low),
+                np.array(type_id.high),
                 spans,
                 grid.negligible,
             )
-            for kind in kinds
+            for type_id in type_ids
         ]
-        components = [kind.component for kind in kinds]
+        components = [type_id.component for type_id in type_ids]
         priors = priors_of(
-            self.plan, components, *self.surroundings_of(kinds), physical or self.physical
+            self.plan, components, *self.surroundings_of(type_ids), physical or self.physical
         )
         layout = lay_out(stretches, lines, forward.coverings(self.plan, values), *grid, priors)
         layout = self._in_own_terms(layout, blocks) if self.astropy_continua else layout
@@ -289,10 +290,10 @@ class Objective:
         return self._problems[-1]
 
     def solved_values(
-        self, problem: Problem, rows: np.ndarray, kinds: np.ndarray
+        self, problem: Problem, rows: np.ndarray, type_ids: np.ndarray
     ) -> dict[str, float]:
         """Return the best value of each parameter that is solved for."""
-        pairs = zip(self._firsts, problem.continuum(rows, kinds), strict=True)
+        pairs = zip(self._firsts, problem.continuum(rows, type_ids), strict=True)
         return {
             name: value
             for index, values in pairs
@@ -305,9 +306,11 @@ class Objective:
         windows = (index for index in self._firsts if self._astropy_continuum(index) is None)
         return {name: index for index in windows for name in self.solved[index]}
 
-    def continuum_prior(self, problem: Problem, rows: np.ndarray, kinds: np.ndarray) -> np.ndarray:
+    def continuum_prior(
+        self, problem: Problem, rows: np.ndarray, type_ids: np.ndarray
+    ) -> np.ndarray:
         """Return the residual of each of the `series` under its prior, and that prior's 1/σ."""
-        values, series = self.solved_values(problem, rows, kinds), self.series
+        values, series = self.solved_values(problem, rows, type_ids), self.series
         found = np.zeros((2, len(series)))
         for place, (name, index) in enumerate(series.items()):
             if (prior := self.continuum_priors[index]) is not None:

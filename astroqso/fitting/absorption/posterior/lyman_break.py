@@ -47,5 +47,5 @@ def carried_on(envelope: Envelope, onset: float, wavelength: np.ndarray) -> np.n
     base = (velocity >= 0) & (velocity < _BASE_KMS)
     base[velocity.searchsorted(0.0)] = True
     degree = int(np.ptp(velocity[base]) > _BASE_KMS / 3)
-    line = np.polyfit(np.log(envelope.wavelength[base]), np.log(envelope.level[base]), degree)
+    line = np.polyfit(np.log(envelope.wavelength[base]), np.log(envelope.continuum[base]), degree)
     return np.exp(np.polyval(line, np.log(wavelength)))

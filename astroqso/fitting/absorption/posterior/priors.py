@@ -100,37 +100,37 @@ def priors_of(
     densities: Sequence[float],
     physical: bool,
 ) -> Priors:
-    """Return the priors of each kind of component, at its resolution and density of lines."""
+    """Return the priors of each type of component, at its resolution and density of lines."""
     records = np.zeros(len(components), PRIOR)
     columns = np.full((len(components), 2, plan.width), np.inf)
     weights = np.ones(len(plan.absorbers) or 1)
-    for kind, component in enumerate(components):
-        absorber, prior = plan.absorbers[component.absorber], records[kind]
+    for type_id, component in enumerate(components):
+        absorber, prior = plan.absorbers[component.absorber], records[type_id]
         prior["absorber"] = component.absorber
         slots = [LOG_N + absorber.ions.index(ion) for ion in component.ions]
         strengths = [
             max(line.f * line.wavelength for line in absorber.lines if line.ion == ion)
             for ion in component.ions
         ]
-        columns[kind, FAINT, slots] = np.log10(_FAINT_TAU_B / TAU_SCALE / np.array(strengths))
+        columns[type_id, FAINT, slots] = np.log10(_FAINT_TAU_B / TAU_SCALE / np.array(strengths))
         if not physical:
             continue
-        b = typical_b(absorber, component.ions[0], fwhm[kind])
+        b = typical_b(absorber, component.ions[0], fwhm[type_id])
         sigmas = _NARROW_SIGMA, _BROAD_SIGMA
         # Cold gas has multiplets or bands, which no forest can mimic.
         if phase_of(component.ions[0]) not in ("forest", "cold"):
-            sparse = 1 / (1 + (densities[kind] / _DENSE) ** 3)
+            sparse = 1 / (1 + (densities[type_id] / _DENSE) ** 3)
             sigmas = _NARROW_SIGMA, _DENSE_SIGMA + sparse * (_BROAD_SIGMA - _DENSE_SIGMA)
         if absorber.unrelated:
-            metals = 1 / (1 + densities[kind] / _FOREST_DENSITY)
-            b *= (math.hypot(METAL_B, _BLEND_SHARE * fwhm[kind]) / b) ** metals
+            metals = 1 / (1 + densities[type_id] / _FOREST_DENSITY)
+            b *= (math.hypot(METAL_B, _BLEND_SHARE * fwhm[type_id]) / b) ** metals
             sigmas = _INTERLOPER_SIGMAS
         prior["log_b"], prior["slope"] = math.log(b), _SLOPE
         prior["narrow_weight"], prior["broad_weight"] = 1 / np.array(sigmas)
         prior["b_scale"], prior["thermal"] = absorber.width_terms(component.ions[0])
         if len(component.ions) == len(absorber.ions) > 1:
-            expected, scatter, spread = _ratios(absorber, columns[kind, FAINT, slots])
-            columns[kind, EXPECTED, slots] = expected
+            expected, scatter, spread = _ratios(absorber, columns[type_id, FAINT, slots])
+            columns[type_id, EXPECTED, slots] = expected
             # Each of two ions has half the variance of their ratio.
             prior["ions"], prior["ratio_weight"] = len(slots), math.sqrt(2) / scatter
             weights[component.absorber] = (scatter / spread) ** 2

@@ -35,12 +35,12 @@ def require_emcee() -> Any:
 def sample_posterior(model: AbsorptionModel, weighting: Weighting, settings: Settings) -> Table:
     """Return samples of a fitted model's free parameters but the continuum's.
 
-    The prior is flat within the bounds, with components of one kind in order of z.
+    The prior is flat within the bounds, with components of one type in order of z.
     """
     emcee, own = require_emcee(), Arrangement(model, weighting.objective)
     if not own.inner + own.outer:
         return Table(meta={"converged": True, "steps": 0})
-    grid = own.fine_grid(own.rows, own.kinds)
+    grid = own.fine_grid(own.rows, own.type_ids)
     joint = Joint(
         own, grid._replace(negligible=own.coarse_grid().negligible), own.inner + own.outer
     )
@@ -48,9 +48,9 @@ def sample_posterior(model: AbsorptionModel, weighting: Weighting, settings: Set
     names, lower, upper = constraints.names, constraints.lower, constraints.upper
     order = [
         pair
-        for kind in np.flatnonzero(own.movable)
+        for type_id in np.flatnonzero(own.movable)
         for pair in itertools.pairwise(
-            names.index(f"z_{i}") for i in np.flatnonzero(own.kinds == kind)
+            names.index(f"z_{i}") for i in np.flatnonzero(own.type_ids == type_id)
         )
     ]
     bluer, redder = np.array(order, dtype=int).reshape(-1, 2).T
@@ -62,7 +62,9 @@ def sample_posterior(model: AbsorptionModel, weighting: Weighting, settings: Set
             allowed[allowed] = [(constraints.margins(x) >= 0).all() for x in population[allowed]]
         result = np.full(len(population), -np.inf)
         if allowed.any():
-            result[allowed] = -joint.costs(population[allowed]) / (2 * weighting.level.unit)
+            result[allowed] = -joint.costs(population[allowed]) / (
+                2 * weighting.noise_scale.chi2_scale
+            )
         return result
 
     walkers = max(32, 4 * len(names))
@@ -90,7 +92,9 @@ def sample_posterior(model: AbsorptionModel, weighting: Weighting, settings: Set
             chain = sampler.get_chain(discard=stored // 4)
             time = float(np.max(emcee.autocorr.integrated_time(chain, tol=0)))
         converged = bool(len(chain) > _TIMES * max(time, 1.0))
-        settings.report("sampling", stored / most, -2 * weighting.level.unit * state.log_prob.max())
+        settings.report(
+            "sampling", stored / most, -2 * weighting.noise_scale.chi2_scale * state.log_prob.max()
+        )
     every = max(int(time / 2), 1) if np.isfinite(time) else 1
     meta = {
         "converged": converged,

@@ -85,7 +85,7 @@ class Surroundings:
         self.envelopes: dict[int, Envelope] = {}
         self._supple: dict[int, Envelope] = {}
         self._cleanest: dict[float, Noise] = {}
-        self.level, self._sky = np.zeros(self.flux.size), np.ones(self.flux.size)
+        self.continuum, self._sky = np.zeros(self.flux.size), np.ones(self.flux.size)
 
     def _around(self) -> list[tuple[float, float, list[int]]]:
         """Return the ends of each stretch around some windows, and those windows."""
@@ -135,7 +135,7 @@ class Surroundings:
         In the windows, the residuals of a fit with so many ``parameters`` stand in for the flux.
         Those that are NaN do not count.
         """
-        residuals = (self.flux - self.level) / self.error
+        residuals = (self.flux - self.continuum) / self.error
         density = np.zeros(residuals.size)  # of parameters that have taken up noise
         if fitted is not None:
             residuals[self._places] = fitted[self._own]
@@ -215,7 +215,7 @@ class Surroundings:
             self._supple |= dict.fromkeys(
                 windows, upper_envelope(*pixels, fwhm, _SUPPLE * smoothing)
             )
-            self.level[part] = self.envelopes[windows[0]](self.wavelength[part]) * passed[part]
+            self.continuum[part] = self.envelopes[windows[0]](self.wavelength[part]) * passed[part]
 
     def _from_file(self, envelope: Envelope) -> Envelope:
         """Put the file's own continuum in the envelope's place, where it has one that fits."""
@@ -223,24 +223,24 @@ class Surroundings:
         if stored is None or np.shape(stored) != (self.pixels.size,):
             return envelope
         stored = np.asarray(getattr(stored, "value", stored), dtype=float)[self.pixels.index]
-        level = np.interp(envelope.wavelength, self.pixels.wavelength, stored)
-        level *= self.objective.factors[self.objective.windows[self.windows[0]].spectrum]
+        continuum = np.interp(envelope.wavelength, self.pixels.wavelength, stored)
+        continuum *= self.objective.factors[self.objective.windows[self.windows[0]].spectrum]
         # One that is off by half belongs to another flux, such as that before it was normalised.
-        if not ((level > 0).all() and 0.67 < np.median(level / envelope.level) < 1.5):
+        if not ((continuum > 0).all() and 0.67 < np.median(continuum / envelope.continuum) < 1.5):
             return envelope
-        ratio = envelope.level / level
+        ratio = envelope.continuum / continuum
         return Envelope(
-            envelope.wavelength, level, 1 - (1 - envelope.depth) * ratio, envelope.error * ratio
+            envelope.wavelength, continuum, 1 - (1 - envelope.depth) * ratio, envelope.error * ratio
         )
 
     def find_sky(self) -> None:
         """Measure how badly the sky lines were taken out."""
         scale = np.median([noise.scale for noise in self.noise.values()])
-        self._sky = sky_variances((self.flux - self.level) / self.error / scale, self.error)
+        self._sky = sky_variances((self.flux - self.continuum) / self.error / scale, self.error)
 
     def in_windows(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the envelope and the sky's factor on the variance, at the objective's pixels."""
-        return self.level[self._places], self._sky[self._places]
+        return self.continuum[self._places], self._sky[self._places]
 
     def _length(self, window: int) -> float:
         own = self.objective.windows[window]

@@ -12,6 +12,7 @@ from astroqso.fitting.absorption.posterior.likelihood import Grid
 from astroqso.fitting.absorption.posterior.noise import Noise
 from astroqso.fitting.absorption.posterior.weighting import Weighting
 from astroqso.fitting.absorption.residuals import conditioning, model_jacobian, prior_terms
+from astroqso.models.access import plan_of
 from astroqso.models.forward import component_lines, widths_and_depths
 
 # What the data leave open gets an error of so many times its range. A faint line's flux is linear
@@ -41,7 +42,7 @@ def covariance_of_fit(
     moving = [names[i] for i in np.flatnonzero(chain.any(axis=1))]
     rows, factors = _lifted(arrangement, grid)
     whole = model_jacobian(arrangement, problem, grid, rows, arrangement.values, moving)
-    places = arrangement.source._plan.places
+    places = plan_of(arrangement.source).places
     if (factors != 1).any():
         by_name = [factors.flat[places[name]] if name in places else 1.0 for name in names]
         whole = sparse.csc_array(whole @ sparse.diags_array(by_name))
@@ -110,9 +111,9 @@ def _lifted(arrangement: Arrangement, grid: Grid) -> tuple[np.ndarray, np.ndarra
     A line that is too faint to be computed has no slope, and so would have no limit.
     """
     rows, factors = arrangement.rows.copy(), np.ones(arrangement.rows.shape)
-    for index, kind in enumerate(arrangement.types):
-        own = np.flatnonzero(arrangement.kinds == index)
-        lines = component_lines(arrangement.source._plan, arrangement.values, kind.component)
+    for index, type_id in enumerate(arrangement.types):
+        own = np.flatnonzero(arrangement.type_ids == index)
+        lines = component_lines(plan_of(arrangement.source), arrangement.values, type_id.component)
         depths = widths_and_depths(lines, rows[own])[1] / (_VISIBLE * grid.negligible)
         slots = np.unique(lines["slot"])
         for slot in slots:

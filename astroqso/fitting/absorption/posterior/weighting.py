@@ -10,13 +10,14 @@ from astroqso.engine.arrays import B
 from astroqso.engine.problem import Problem
 from astroqso.engine.profiles import LYMAN_LIMIT
 from astroqso.fitting.absorption.free_parameters import Arrangement
-from astroqso.fitting.absorption.posterior.criterion import Level
+from astroqso.fitting.absorption.posterior.criterion import NoiseScale
 from astroqso.fitting.absorption.posterior.likelihood import Objective
 from astroqso.fitting.absorption.posterior.noise import Noise
 from astroqso.fitting.absorption.posterior.outliers import find_spikes, local_misfit, tail_variances
 from astroqso.fitting.absorption.posterior.surroundings import Surroundings
 from astroqso.fitting.settings import Settings
 from astroqso.models import forward
+from astroqso.models.access import plan_of, values_of
 from astroqso.models.pixels import runs
 from astroqso.models.plan import Values
 
@@ -72,11 +73,11 @@ class Weighting:
         return self.noise(window).variance(self.around[window].line_sigma(window, self._b))
 
     @property
-    def level(self) -> Level:
+    def noise_scale(self) -> NoiseScale:
         """The level of the noise in the weighted χ²."""
         window = self._largest
         fine = self.noise(window).fine_share(self.around[window].line_sigma(window, self._b))
-        return Level(self._variance(window) if self.plain else 1.0, fine)
+        return NoiseScale(self._variance(window) if self.plain else 1.0, fine)
 
     def _measured(self) -> list[Surroundings]:
         return [each for each in self._spectra.values() if self.estimating or not each.stated]
@@ -125,18 +126,18 @@ class Weighting:
         problem: Problem,
         arrangement: Arrangement,
         rows: np.ndarray,
-        kinds: np.ndarray,
+        type_ids: np.ndarray,
         spikes: bool = True,
     ) -> None:
         """Measure the noise again, and find poor regions and ``spikes``, from a fit's residuals."""
         objective = self.objective
-        residuals, continuum = np.array(problem.predict(rows, kinds)) / objective.weights
-        named = ~arrangement.unrelated[kinds]
+        residuals, continuum = np.array(problem.predict(rows, type_ids)) / objective.weights
+        named = ~arrangement.unrelated[type_ids]
         self._b = float(np.median(rows[named, B])) if named.any() else self._b
-        parameters = arrangement.n_others + arrangement.sizes[kinds].sum()
+        parameters = arrangement.n_others + arrangement.sizes[type_ids].sum()
         excess = objective.flux / objective.error - continuum
         if objective.physical:
-            self._redraw_envelopes(arrangement, rows[named], kinds[named])
+            self._redraw_envelopes(arrangement, rows[named], type_ids[named])
             # No source has a negative flux.
             self._firmness[np.unique(objective.window[continuum <= 0])] *= _FIRMLY
         # Within strong lines the residuals show the faults of the model and of the zero level.
@@ -147,20 +148,20 @@ class Weighting:
         self._find_outliers(residuals, excess, self.rejecting and spikes)
 
     def _redraw_envelopes(
-        self, arrangement: Arrangement, rows: np.ndarray, kinds: np.ndarray
+        self, arrangement: Arrangement, rows: np.ndarray, type_ids: np.ndarray
     ) -> None:
         """Draw the envelopes again, without the absorption of the thickest of some components."""
-        plan, values = arrangement.source._plan, arrangement.values
-        thick = np.zeros(len(kinds), dtype=bool)
-        for kind in np.unique(kinds):
-            lines = forward.component_lines(plan, values, arrangement.types[kind].component)
-            depths = forward.widths_and_depths(lines, rows[kinds == kind])[1]
+        plan, values = plan_of(arrangement.source), arrangement.values
+        thick = np.zeros(len(type_ids), dtype=bool)
+        for type_id in np.unique(type_ids):
+            lines = forward.component_lines(plan, values, arrangement.types[type_id].component)
+            depths = forward.widths_and_depths(lines, rows[type_ids == type_id])[1]
             limits = lines["profile"] == LYMAN_LIMIT
-            thick[kinds == kind] = (depths > np.where(limits, _BREAK, _THICK)).any(axis=1)
+            thick[type_ids == type_id] = (depths > np.where(limits, _BREAK, _THICK)).any(axis=1)
         if thick.any():
-            model = arrangement.model(rows[thick], kinds[thick])
+            model = arrangement.model(rows[thick], type_ids[thick])
             for index, each in self._spectra.items():
-                where = model._plan, model._values, index, each.wavelength
+                where = plan_of(model), values_of(model), index, each.wavelength
                 each.find_continuum(forward.transmission(*where))
 
     def _find_outliers(self, residuals: np.ndarray, excess: np.ndarray, spikes: bool) -> None:

@@ -27,99 +27,101 @@ class Attribution:
     def __init__(self, moves: Moves, state: State) -> None:
         self.moves, self.state = moves, state
         unrelated = moves.arrangement.unrelated
-        self._kinds = [k for k in moves.arrangement.opened if unrelated[k] and len(moves.lines[k])]
-        self.interlopers = np.flatnonzero(np.isin(state.kinds, self._kinds))
-        self._line = moves.lines[self._kinds[0]][0]
+        self._type_ids = [
+            k for k in moves.arrangement.auto_types if unrelated[k] and len(moves.lines[k])
+        ]
+        self.interlopers = np.flatnonzero(np.isin(state.type_ids, self._type_ids))
+        self._line = moves.lines[self._type_ids[0]][0]
         rows = state.rows[self.interlopers]
         self._centres = self._line["log_wavelength"] + np.log1p(rows[:, Z])
         self._areas = self._line["strength"] * 10 ** rows[:, LOG_N]  # τ₀ b
         self._b = rows[:, B]
         pixels = moves.problem.log_wavelength
         order = np.argsort(pixels, kind="stable")
-        passed = moves.problem.transmission(state.rows, state.kinds)[order]
-        level = moves.problem.predict(state.rows, state.kinds)[1][order]
+        passed = moves.problem.transmission(state.rows, state.type_ids)[order]
+        continuum = moves.problem.predict(state.rows, state.type_ids)[1][order]
         # A line of 2 %, or as deep as one pixel's error, may have gone unnoticed.
-        passed = passed - 0.02 - 1 / np.maximum(level, 1.0)
+        passed = passed - 0.02 - 1 / np.maximum(continuum, 1.0)
         self._pixels = pixels[order]
         self._depths = np.where(passed > _BLACK, -np.log(np.maximum(passed, _BLACK)), np.inf)
 
-    def _lines(self, kind: int) -> np.ndarray:
-        """Return a kind's lines, once each though several windows see them."""
-        lines = self.moves.lines[kind]
+    def _lines(self, type_id: int) -> np.ndarray:
+        """Return a type's lines, once each though several windows see them."""
+        lines = self.moves.lines[type_id]
         return lines[np.unique(lines["wavelength"], return_index=True)[1]]
 
-    def _apart(self, centres: np.ndarray, b: np.ndarray, kind: int) -> np.ndarray:
+    def _apart(self, centres: np.ndarray, b: np.ndarray, type_id: int) -> np.ndarray:
         """Return each interloper's distance from each of some lines, in their joint widths."""
-        widths = np.sqrt(b[:, None] ** 2 + self._b**2 + self.moves.lsf_width[kind] ** 2)
+        widths = np.sqrt(b[:, None] ** 2 + self._b**2 + self.moves.lsf_width[type_id] ** 2)
         return C_KMS * np.abs(centres[:, None] - self._centres) / widths
 
     def release(self, members: np.ndarray) -> tuple[Move, list[int]] | None:
-        """Return the move that gives the lines of some named components of a kind to interlopers.
+        """Return the move that gives the lines of some named components of a type to interlopers.
 
-        Also returns the kinds of those new interlopers that no other could stand in for.
+        Also returns the types of those new interlopers that no other could stand in for.
         """
         moves, state = self.moves, self.state
-        kind = int(state.kinds[members[0]])
-        lines = self._lines(kind)
+        type_id = int(state.type_ids[members[0]])
+        lines = self._lines(type_id)
         b, depths = (each.ravel() for each in widths_and_depths(lines, state.rows[members]))
         centres = (lines["log_wavelength"] + np.log1p(state.rows[members][:, [Z]])).ravel()
         rows = np.zeros((centres.size, state.rows.shape[1]))
         rows[:, Z], rows[:, B] = np.expm1(centres - self._line["log_wavelength"]), b
         rows[:, LOG_N] = np.log10(depths * b / self._line["strength"])
-        others = ~np.isin(np.arange(len(state.kinds)), members)
-        moves.problem.freeze(state.rows[others], state.kinds[others])
-        kinds = np.full(len(rows), -1)
-        for other in self._kinds:
+        others = ~np.isin(np.arange(len(state.type_ids)), members)
+        moves.problem.freeze(state.rows[others], state.type_ids[others])
+        type_ids = np.full(len(rows), -1)
+        for other in self._type_ids:
             low, high = moves.bounds[:, other, Z]
             inside = np.flatnonzero((low <= rows[:, Z]) & (rows[:, Z] <= high))
             if inside.size:
                 # A line of less than 3 σ needs no interloper.
-                kinds[inside[moves.problem.scan(other, rows[inside])[0] > 9]] = other
-        needed = kinds >= 0
+                type_ids[inside[moves.problem.scan(other, rows[inside])[0] > 9]] = other
+        needed = type_ids >= 0
         if not 0 < needed.sum() <= _COINCIDENCES * members.size:
             return None
-        alone = ~(self._apart(centres, b, kind) < 1.5).any(axis=1)
+        alone = ~(self._apart(centres, b, type_id) < 1.5).any(axis=1)
         move = moves.move(
-            tuple(state.tags[members].tolist()), rows[needed], *kinds[needed].tolist()
+            tuple(state.tags[members].tolist()), rows[needed], *type_ids[needed].tolist()
         )
-        return move, kinds[needed & alone].tolist()
+        return move, type_ids[needed & alone].tolist()
 
-    def groups(self, kind: int) -> list[tuple[int, ...]]:
-        """Return the tags of each of a kind's components alone, and of each group that is apart."""
-        own = np.flatnonzero(self.state.kinds == kind)
+    def groups(self, type_id: int) -> list[tuple[int, ...]]:
+        """Return the tags of each of a type's components alone, and of each group that is apart."""
+        own = np.flatnonzero(self.state.type_ids == type_id)
         own = own[self.state.rows[own, Z].argsort()]
         z, tags = self.state.rows[own, Z], self.state.tags[own]
-        widths = np.array([self.moves.width(row, kind) for row in self.state.rows[own]])
+        widths = np.array([self.moves.width(row, type_id) for row in self.state.rows[own]])
         gaps = np.flatnonzero(np.diff(z) > 2 * (widths[1:] + widths[:-1])) + 1
         groups = [tuple(each.tolist()) for each in np.split(tags, gaps) if each.size > 1]
         return groups + [(tag,) for tag in tags.tolist()]
 
-    def claims(self, kind: int) -> list[Move]:
-        """Return the moves that give an interloper, with its like in other lines, to a kind."""
-        lines, (low, high) = self._lines(kind), self.moves.bounds[:, kind]
+    def claims(self, type_id: int) -> list[Move]:
+        """Return the moves that give an interloper, with its like in other lines, to a type."""
+        lines, (low, high) = self._lines(type_id), self.moves.bounds[:, type_id]
         z = np.expm1(self._centres[:, None] - lines["log_wavelength"])
-        usual, found = self._usual_ratios(kind), {}
+        usual, found = self._usual_ratios(type_id), {}
         for which, line in zip(*np.nonzero((low[Z] < z) & (z < high[Z])), strict=True):
             row = usual + math.log10(self._areas[which] / lines[line]["strength"])
             row[LOG_N:] -= usual[lines[line]["slot"]]
             row[Z], row[TEMPERATURE] = z[which, line], min(1e4, high[TEMPERATURE])
             row[B] = self._b[which] / math.sqrt(lines[line]["b_scale"])
-            if (move := self._claim(kind, lines, np.clip(row, low, high), line)) is not None:
+            if (move := self._claim(type_id, lines, np.clip(row, low, high), line)) is not None:
                 found[frozenset(move.out)] = move
         return list(found.values())
 
-    def _usual_ratios(self, kind: int) -> np.ndarray:
-        """Return a row with the ion ratios of a kind's components so far, or else its prior's."""
-        own = self.state.rows[self.state.kinds == kind]
+    def _usual_ratios(self, type_id: int) -> np.ndarray:
+        """Return a row with the ion ratios of a type's components so far, or else its prior's."""
+        own = self.state.rows[self.state.type_ids == type_id]
         if len(own):
             return np.median(own - own[:, [LOG_N]], axis=0)
-        return np.nan_to_num(self.moves.problem.scene.columns[kind, 1], posinf=0.0)
+        return np.nan_to_num(self.moves.problem.setup.columns[type_id, 1], posinf=0.0)
 
-    def _claim(self, kind: int, lines: np.ndarray, row: np.ndarray, source: int) -> Move | None:
+    def _claim(self, type_id: int, lines: np.ndarray, row: np.ndarray, source: int) -> Move | None:
         """Return the claim of one component, cut down to what its lines have room for."""
         b, depths = widths_and_depths(lines, row)
         centres = lines["log_wavelength"] + math.log1p(row[Z])
-        widths = np.hypot(b, self.moves.lsf_width[kind])
+        widths = np.hypot(b, self.moves.lsf_width[type_id])
         nearest = np.minimum(self._pixels.searchsorted(centres), self._pixels.size - 1)
         seen = C_KMS * np.abs(self._pixels[nearest] - centres) < widths
         room = np.where(seen, self._depths[nearest] / (depths * b / widths), np.inf)
@@ -129,6 +131,6 @@ class Attribution:
         for slot in np.unique(lines["slot"]):
             row[slot] += math.log10(min(room[lines["slot"] == slot].min(), 1.0))
         areas = widths_and_depths(lines, row)[1] * b
-        taken = (self._apart(centres, b, kind) < 0.7) & (self._areas < 2.5 * areas[:, None])
+        taken = (self._apart(centres, b, type_id) < 0.7) & (self._areas < 2.5 * areas[:, None])
         out = self.state.tags[self.interlopers[taken.any(axis=0)]].tolist()
-        return self.moves.move(tuple(out), row[None], kind) if out else None
+        return self.moves.move(tuple(out), row[None], type_id) if out else None

@@ -21,9 +21,9 @@ _SHARES = (1.0, 0.4)
 _B_KMS = 20.0
 
 
-def damped_lines(moves: Moves, state: State, kind: int) -> list[Move]:
+def damped_lines(moves: Moves, state: State, type_id: int) -> list[Move]:
     """Return components whose strongest line would fill a wide trough with its damping wings."""
-    lines, (low, high) = moves.lines[kind], moves.bounds[:, kind]
+    lines, (low, high) = moves.lines[type_id], moves.bounds[:, type_id]
     if not len(lines):
         return []
     line = lines[(lines["strength"] * lines["damping"]).argmax()]
@@ -43,25 +43,25 @@ def damped_lines(moves: Moves, state: State, kind: int) -> list[Move]:
             row[Z], row[B], row[TEMPERATURE] = z, _B_KMS / math.sqrt(line["b_scale"]), 1e4
             row[LOG_N:] = (low[LOG_N:] + high[LOG_N:]) / 2 - 2
             row[line["slot"]] = math.log10(share * -math.log(_DARK) * half**2 / wings)
-            found.append(moves.move((), row[None], kind))
+            found.append(moves.move((), row[None], type_id))
     return found
 
 
 def _troughs(moves: Moves, state: State) -> list[list[float]]:
     """Return the ends in ln λ of each dark stretch that the present components do not explain."""
     problem, found = moves.problem, []
-    residuals, level = problem.predict(state.rows, state.kinds)
-    model = level * problem.transmission(state.rows, state.kinds)
+    residuals, continuum = problem.predict(state.rows, state.type_ids)
+    model = continuum * problem.transmission(state.rows, state.type_ids)
     for part in moves.arrangement.objective.parts:
         where = problem.log_wavelength[part]
         pixel = C_KMS * (where[-1] - where[0]) / where.size or 1.0
         # Noise would break a trough up, so the mean is over enough pixels to show it at 3 σ.
-        needed = (3 / _DARK / max(np.median(level[part]), 0.1)) ** 2
+        needed = (3 / _DARK / max(np.median(continuum[part]), 0.1)) ** 2
         size = round(max(_SMOOTHING_KMS / pixel, needed)) | 1
         seen, expected = (
             ndimage.uniform_filter1d(each[part], size, mode="nearest")
             for each in (residuals + model, model)
         )
-        dark = (seen < _DARK * expected) & (model[part] > _DARK * level[part])
+        dark = (seen < _DARK * expected) & (model[part] > _DARK * continuum[part])
         found += [where[[start, end - 1]].tolist() for start, end in runs(dark)]
     return found

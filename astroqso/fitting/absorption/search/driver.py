@@ -51,12 +51,12 @@ class Search:
     def __init__(self, greedy: Greedy, settings: Settings, random: np.random.Generator) -> None:
         self.greedy, self.moves = greedy, greedy.moves
         self.settings, self.random = settings, random
-        self._given = [kind for kind in greedy.movable if kind not in greedy.opened]
+        self._given = [type_id for type_id in greedy.movable if type_id not in greedy.auto_types]
         # CMA-ES takes thousands of evaluations, which is too many for a molecule's bands.
-        self._evolving = [kind for kind in greedy.named if not self.moves.banded[kind]]
+        self._evolving = [type_id for type_id in greedy.named if not self.moves.banded[type_id]]
         self._alternatives: list[tuple[set[int], Alternative]] = []
-        lines = max([_FEW_LINES, *(len(self.moves.lines[kind]) for kind in greedy.named)])
-        self._allowance = _BLEND_BUDGET * (_FEW_LINES / lines) ** 2 if greedy.opened else np.inf
+        lines = max([_FEW_LINES, *(len(self.moves.lines[type_id]) for type_id in greedy.named)])
+        self._allowance = _BLEND_BUDGET * (_FEW_LINES / lines) ** 2 if greedy.auto_types else np.inf
         self._blend_budget = self._allowance
 
     def open(self, afresh: bool = False) -> None:
@@ -65,15 +65,17 @@ class Search:
         state = greedy.state
         # The components of an open number are few, or are a start that the user gave.
         searched = [
-            not (kind.component.placed or own.unrelated[k] or (k in own.opened and not afresh))
-            for k, kind in enumerate(own.types)
+            not (
+                type_id.component.placed or own.unrelated[k] or (k in own.auto_types and not afresh)
+            )
+            for k, type_id in enumerate(own.types)
         ]
-        chosen = (np.array(searched, dtype=bool) & ~self.moves.banded)[state.kinds]
-        box = self.moves.bounds[:, state.kinds[chosen]]
+        chosen = (np.array(searched, dtype=bool) & ~self.moves.banded)[state.type_ids]
+        box = self.moves.bounds[:, state.type_ids[chosen]]
         if (box[0] < box[1]).any():
             budget = self.settings.max_evaluations or _OPENING_EVALUATIONS
             rows = self._evolve(state, chosen, box, max_evaluations=budget)
-            found = self.moves.state(rows, state.kinds)
+            found = self.moves.state(rows, state.type_ids)
             state = found if afresh or found.cost < state.cost else state
         greedy.state = state
         greedy.accept(self.moves.polish(state, greedy.noise, 20), "CMA-ES")
@@ -85,16 +87,16 @@ class Search:
         # Useless components make way, and those that the data ask for come first.
         greedy.prune(greedy.movable)
         self._fill_troughs()
-        if banded := [kind for kind in self._given if self.moves.banded[kind]]:
+        if banded := [type_id for type_id in self._given if self.moves.banded[type_id]]:
             # Once interlopers have taken hundreds of its lines, no move can win them back.
             greedy.fill(banded)
             while greedy.exchange():
                 greedy.polish()
         greedy.grow(greedy.movable)
         greedy.polish()
-        greedy.prune(greedy.opened)
+        greedy.prune(greedy.auto_types)
         greedy.fill(self._given)
-        if not greedy.opened and kept.cost < greedy.state.cost:
+        if not greedy.auto_types and kept.cost < greedy.state.cost:
             greedy.state = kept
         greedy.polish()
         for _ in range(_MOST_SWEEPS if thorough else 0):
@@ -102,8 +104,8 @@ class Search:
             self._attribute()
             if not greedy.exchange() and greedy.state is before and blends:
                 self._search_blends()
-            greedy.prune(greedy.opened)
-            greedy.grow(greedy.opened)
+            greedy.prune(greedy.auto_types)
+            greedy.grow(greedy.auto_types)
             if greedy.exhausted or not greedy.is_better(greedy.state, before):
                 break
             greedy.polish()
@@ -111,8 +113,10 @@ class Search:
     def _fill_troughs(self) -> None:
         """Add damped lines while the score falls, before thin ones can tile their troughs."""
         greedy = self.greedy
-        for kind in (kind for kind in greedy.opened if kind in greedy.named):
-            while greedy.has_room(kind) and (found := damped_lines(self.moves, greedy.state, kind)):
+        for type_id in (type_id for type_id in greedy.auto_types if type_id in greedy.named):
+            while greedy.has_room(type_id) and (
+                found := damped_lines(self.moves, greedy.state, type_id)
+            ):
                 best = min((greedy.make(greedy.state, move) for move in found), key=greedy.score)
                 if not greedy.is_better(best, greedy.state):
                     break
@@ -137,11 +141,13 @@ class Search:
         state, present = greedy.state, set(greedy.state.tags.tolist())
         found = [each for changed, each in self._alternatives if changed <= present]
         # A component that only just passed, or only just failed, is in doubt too.
-        for kind in (kind for kind in greedy.opened if kind in greedy.named):
-            least, most = greedy.penalties(kind)
-            moves = [m for loss, m in greedy.drops(state, [kind]) if loss < most + within]
-            if greedy.has_room(kind):
-                moves += [m for _, m in greedy.growths([kind], max(least - within, least / 2))[:5]]
+        for type_id in (type_id for type_id in greedy.auto_types if type_id in greedy.named):
+            least, most = greedy.penalties(type_id)
+            moves = [m for loss, m in greedy.drops(state, [type_id]) if loss < most + within]
+            if greedy.has_room(type_id):
+                moves += [
+                    m for _, m in greedy.growths([type_id], max(least - within, least / 2))[:5]
+                ]
             for other in (greedy.make(state, move) for move in moves):
                 found.append(Alternative(other, greedy.score(other) - greedy.score(state), state))
         return [each for each in found if each.rise < within]
@@ -158,7 +164,7 @@ class Search:
             found, greedy.state, greedy.report = greedy.state, kept, report
         if greedy.is_better(found, kept):
             greedy.accept(found, stage)
-        elif len(found.kinds) == len(kept.kinds) or greedy.opened:
+        elif len(found.type_ids) == len(kept.type_ids) or greedy.auto_types:
             changed = set(kept.tags.tolist()).difference(found.tags.tolist())
             rise = greedy.score(found) - greedy.score(kept)
             self._alternatives.append((changed, Alternative(found, rise, kept)))
@@ -166,12 +172,12 @@ class Search:
     def _attribute(self) -> None:
         """Try each named component as interlopers, and each interloper as a named component."""
         greedy, own = self.greedy, self.moves.arrangement
-        if not own.unrelated[own.opened].any():
+        if not own.unrelated[own.auto_types].any():
             return
-        kinds = [kind for kind in greedy.opened if kind in self._evolving]
+        type_ids = [type_id for type_id in greedy.auto_types if type_id in self._evolving]
         lines = Attribution(self.moves, greedy.state)
-        for kind in kinds:
-            for group in lines.groups(kind):
+        for type_id in type_ids:
+            for group in lines.groups(type_id):
                 members = np.flatnonzero(np.isin(greedy.state.tags, group))
                 if (
                     greedy.exhausted
@@ -182,38 +188,42 @@ class Search:
                 if (release := lines.release(members)) is not None:
                     # Each line that lies alone needs an interloper for good, with its penalty.
                     penalty = sum(greedy.penalties(each)[0] for each in release[1])
-                    if penalty < len(group) * greedy.penalties(kind)[1] + _DETOUR * greedy.noise:
+                    if penalty < len(group) * greedy.penalties(type_id)[1] + _DETOUR * greedy.noise:
                         lines = self._try(release[0], lines)
-            for move in lines.claims(kind):
-                if greedy.exhausted or not greedy.has_room(kind):
+            for move in lines.claims(type_id):
+                if greedy.exhausted or not greedy.has_room(type_id):
                     break
                 present = set(move.out) <= set(greedy.state.tags.tolist())
-                if present and not greedy.attempt((kind, frozenset(move.out))):
+                if present and not greedy.attempt((type_id, frozenset(move.out))):
                     lines = self._try(move, lines)
 
     def _try(self, move: Move, lines: Attribution) -> Attribution:
         """Make a move that changes the names of lines, and tidy up around it before judging it."""
         greedy = self.greedy
         before, detour = greedy.score(greedy.state), _DETOUR * greedy.noise
-        unrelated = [kind for kind in greedy.opened if kind not in greedy.named]
+        unrelated = [type_id for type_id in greedy.auto_types if type_id not in greedy.named]
         # Each stage costs more than the last, and is only for a state that is near enough.
-        stages = [(unrelated, False, np.inf), (greedy.opened, False, 2), (greedy.opened, True, 1)]
-        if move.kind in greedy.named and len(move.out) >= _NO_ACCIDENT:
+        stages = [
+            (unrelated, False, np.inf),
+            (greedy.auto_types, False, 2),
+            (greedy.auto_types, True, 1),
+        ]
+        if move.type_id in greedy.named and len(move.out) >= _NO_ACCIDENT:
             # What misfit is left is then more of the same absorber, which interlopers would take.
-            stages[:2] = [([move.kind], True, np.inf), (greedy.opened, False, np.inf)]
+            stages[:2] = [([move.type_id], True, np.inf), (greedy.auto_types, False, np.inf)]
         made = greedy.make(greedy.state, move)
         slight = self._is_slight(greedy.state, made)
         with self._detour(made, "naming lines"):
-            for kinds, thorough, reach in () if slight else stages:
+            for type_ids, thorough, reach in () if slight else stages:
                 if greedy.score(greedy.state) < before + reach * detour:
-                    greedy.grow(kinds, thorough)
-                    greedy.prune(kinds)
+                    greedy.grow(type_ids, thorough)
+                    greedy.prune(type_ids)
         return lines if lines.state is greedy.state else Attribution(self.moves, greedy.state)
 
     def _is_slight(self, one: State, two: State) -> bool:
         """Return whether two states of components with many lines have about the same totals."""
         totals = [
-            (10 ** s.rows[self.moves.pinned[s.kinds], LOG_N:]).sum(axis=0) for s in (one, two)
+            (10 ** s.rows[self.moves.pinned[s.type_ids], LOG_N:]).sum(axis=0) for s in (one, two)
         ]
         return bool(totals[0].all() and np.allclose(totals[0], totals[1], rtol=_SLIGHT))
 
@@ -228,7 +238,7 @@ class Search:
     def _search_blends(self) -> None:
         """Rethink each hidden core, and run CMA-ES around each component that is in doubt."""
         greedy, problem = self.greedy, self.moves.problem
-        for tag in greedy.state.tags[np.isin(greedy.state.kinds, self._evolving)].tolist():
+        for tag in greedy.state.tags[np.isin(greedy.state.type_ids, self._evolving)].tolist():
             if tag in greedy.state.tags and not greedy.attempt(("reconsider", tag)):
                 self._reconsider(tag)
         for tag, due in self._doubtful():
@@ -242,8 +252,8 @@ class Search:
     def _doubtful(self) -> list[tuple[int, int]]:
         """Return each tag, with the searches due to it for being saturated or beside a misfit."""
         greedy = self.greedy
-        state, doubtful = greedy.state, np.zeros(len(greedy.state.kinds), dtype=bool)
-        named, real = np.flatnonzero(np.isin(state.kinds, self._evolving)), _REAL * greedy.noise
+        state, doubtful = greedy.state, np.zeros(len(greedy.state.type_ids), dtype=bool)
+        named, real = np.flatnonzero(np.isin(state.type_ids, self._evolving)), _REAL * greedy.noise
         if not named.size:
             return []
         # With components to spare, blends have many minima, and the least misfit counts.
@@ -254,9 +264,11 @@ class Search:
                 doubtful[named[np.abs(state.rows[named, Z] - move.rows[0, Z]).argmin()]] = True
         doubtful[named] |= spare and named.size <= _MOST_MISFITS
         attempts = _BLEND_ATTEMPTS * doubtful
-        for kind in self._evolving:
-            own = state.kinds == kind
-            depths = widths_and_depths(self.moves.lines[kind], state.rows[own])[1].max(1, initial=1)
+        for type_id in self._evolving:
+            own = state.type_ids == type_id
+            depths = widths_and_depths(self.moves.lines[type_id], state.rows[own])[1].max(
+                1, initial=1
+            )
             # The more saturated a core, the more it can hide.
             more = np.maximum(np.log10(depths) - 1, 1) * (depths > SATURATED)
             attempts[own] = np.maximum(attempts[own], _BLEND_ATTEMPTS * more)
@@ -266,14 +278,14 @@ class Search:
         """Run CMA-ES on a component, a few neighbours, and often one component more."""
         greedy, random, moves = self.greedy, self.random, self.moves
         state = kept = greedy.state
-        apart = moves.problem.separations(state.rows, state.kinds, np.array([index]))
-        apart[~np.isin(state.kinds, greedy.named)], apart[index] = np.inf, 0.0
+        apart = moves.problem.separations(state.rows, state.type_ids, np.array([index]))
+        apart[~np.isin(state.type_ids, greedy.named)], apart[index] = np.inf, 0.0
         chosen = apart <= min(np.sort(apart)[: random.choice(_BLEND_SIZES)][-1], 1.5)
         extra = None
         if random.random() < 0.5 or chosen.sum() == 1:
-            extra = int(random.choice(state.kinds[apart < 3]))
+            extra = int(random.choice(state.type_ids[apart < 3]))
             rows = np.vstack([state.rows, np.clip(state.rows[index], *moves.bounds[:, extra])])
-            state = State(rows, np.append(state.kinds, extra), np.append(state.tags, -1), np.nan)
+            state = State(rows, np.append(state.type_ids, extra), np.append(state.tags, -1), np.nan)
             chosen = np.append(chosen, True)
         # Short runs end in many basins, and long ones in the broadest.
         box, generations = blend_box(moves, state, chosen), int(random.choice(_BLEND_GENERATIONS))
@@ -295,14 +307,16 @@ class Search:
         greedy, moves = self.greedy, self.moves
         state = greedy.state
         index = int((state.tags == tag).argmax())
-        row, kind = state.rows[index], int(state.kinds[index])
-        if widths_and_depths(moves.lines[kind], row)[1].max(initial=0.0) > HIDDEN:
-            found = greedy.make(state, moves.move((tag,), moves.thinned(row, kind)[None], kind))
-            self._finish(found, row[Z] + 2 * moves.extent(row, kind) * np.array([-1, 1]))
+        row, type_id = state.rows[index], int(state.type_ids[index])
+        if widths_and_depths(moves.lines[type_id], row)[1].max(initial=0.0) > HIDDEN:
+            found = greedy.make(
+                state, moves.move((tag,), moves.thinned(row, type_id)[None], type_id)
+            )
+            self._finish(found, row[Z] + 2 * moves.extent(row, type_id) * np.array([-1, 1]))
         for move in moves.handovers(state, index):
             grown = greedy.make(state, move)
             if grown.cost < state.cost + _DETOUR * greedy.noise:
-                self._finish(greedy.lessened(grown, [kind]), EVERYWHERE)
+                self._finish(greedy.lessened(grown, [type_id]), EVERYWHERE)
 
     def _finish(self, found: State, span: np.ndarray) -> None:
         """Take a state in another basin if it is better, at once or after exchanges in a span."""
@@ -314,4 +328,4 @@ class Search:
             if rise > 0 and not greedy.attempt(round(found.cost / greedy.noise, 1)):
                 while greedy.exchange(span) and not greedy.is_better(greedy.state, kept):
                     pass
-                greedy.prune(greedy.opened)
+                greedy.prune(greedy.auto_types)

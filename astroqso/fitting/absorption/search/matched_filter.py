@@ -16,10 +16,10 @@ _WIDTH_FACTOR, _STEP = 2.2, 0.7
 
 
 class MatchedFilter:
-    """Faint components of a few widths, at every redshift within the bounds of one kind."""
+    """Faint components of a few widths, at every redshift within the bounds of one type."""
 
-    def __init__(self, kind: int, low: np.ndarray, high: np.ndarray, lsf_width: float) -> None:
-        self.kind, self._lsf_width = kind, lsf_width
+    def __init__(self, type_id: int, low: np.ndarray, high: np.ndarray, lsf_width: float) -> None:
+        self.type_id, self._lsf_width = type_id, lsf_width
         narrow, broad = math.hypot(low[B], lsf_width), math.hypot(high[B], lsf_width)
         count = max(math.ceil(math.log(broad / narrow) / math.log(_WIDTH_FACTOR)), 1)
         length, trials = C_KMS * math.log((1 + high[Z]) / (1 + low[Z])), []
@@ -36,7 +36,7 @@ class MatchedFilter:
     ) -> tuple[list[float], np.ndarray]:
         """Return the gains and the rows of the peaks above ``least`` in a span of z; best first."""
         rows = self.trials[(span[0] <= self.trials[:, Z]) & (self.trials[:, Z] <= span[1])]
-        gains = problem.scan(self.kind, rows)[0]
+        gains = problem.scan(self.type_id, rows)[0]
         peaks = gains > least
         same_width = rows[1:, B] == rows[:-1, B]
         peaks[1:] &= (gains[1:] >= gains[:-1]) | ~same_width

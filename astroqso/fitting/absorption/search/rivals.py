@@ -9,9 +9,10 @@ import numpy as np
 from astroqso.constants import C_KMS
 from astroqso.engine.arrays import LOG_N, B, Z
 from astroqso.engine.problem import Problem
-from astroqso.fitting.absorption.posterior.criterion import Level
+from astroqso.fitting.absorption.posterior.criterion import NoiseScale
 from astroqso.fitting.absorption.search.driver import Alternative, Search
 from astroqso.fitting.absorption.search.moves import HIDDEN, Moves, State
+from astroqso.models.access import plan_of
 from astroqso.models.forward import widths_and_depths
 from astroqso.models.lines import default_ranges
 
@@ -20,17 +21,17 @@ EQUALLY_GOOD = 6.0
 _MOST_FINISHED = 40
 
 
-def find_rivals(search: Search, level: Level, seeds: int) -> list[State]:
+def find_rivals(search: Search, noise_scale: NoiseScale, seeds: int) -> list[State]:
     """Search from other random starts. Return the minima near the best, best first."""
     greedy = search.greedy
 
     def score(state: State) -> float:
-        return greedy.criterion.score(state, level) / level.unit
+        return greedy.criterion.score(state, noise_scale) / noise_scale.chi2_scale
 
     met, own = [greedy.state], search.moves.arrangement
     for _ in range(seeds):
         search.restart(met)
-    counts = (np.bincount(state.kinds, minlength=len(own.least)) for state in met)
+    counts = (np.bincount(state.type_ids, minlength=len(own.least)) for state in met)
     met = [
         s
         for s, n in zip(met, counts, strict=True)
@@ -40,7 +41,7 @@ def find_rivals(search: Search, level: Level, seeds: int) -> list[State]:
     # A state met on the way is unfinished, and may yet fall.
     near = distinct(sorted((s for s in met if score(s) < best + 2 * EQUALLY_GOOD), key=score))
     finished = [search.moves.finish(state) for state in near[:_MOST_FINISHED]]
-    finished.sort(key=score if greedy.opened else lambda state: state.cost)
+    finished.sort(key=score if greedy.auto_types else lambda state: state.cost)
     greedy.accept(finished[0], "comparing rivals")
     return distinct([s for s in finished if score(s) < score(finished[0]) + EQUALLY_GOOD])
 
@@ -49,10 +50,10 @@ def distinct(states: list[State]) -> list[State]:
     """Return the first of each set of states that are the same decomposition."""
     kept: list[tuple[State, np.ndarray, np.ndarray]] = []
     for state in states:
-        order = np.lexsort((state.rows[:, Z], state.kinds))
-        rows, kinds = state.rows[order], state.kinds[order]
-        if not any(np.array_equal(kinds, k) and _same(rows, r) for _, r, k in kept):
-            kept.append((state, rows, kinds))
+        order = np.lexsort((state.rows[:, Z], state.type_ids))
+        rows, type_ids = state.rows[order], state.type_ids[order]
+        if not any(np.array_equal(type_ids, k) and _same(rows, r) for _, r, k in kept):
+            kept.append((state, rows, type_ids))
     return [state for state, _, _ in kept]
 
 
@@ -64,35 +65,35 @@ def _same(one: np.ndarray, two: np.ndarray) -> bool:
 
 
 def most_probable_minimum(
-    moves: Moves, probable: Callable[[], Problem], state: State, unit: Callable[[], float]
+    moves: Moves, probable: Callable[[], Problem], state: State, chi2_scale: Callable[[], float]
 ) -> tuple[State, list[Alternative]]:
     """Choose between the thick and the thin minimum of χ² that a narrow core can have.
 
     Both are least-squares solutions, and noise often favours the thick one, which hides decades of
     column. So within a default range of log N, the priors of the ``probable`` problem decide, with
-    χ² in this ``unit``. Also returns the lower minima that were passed over.
+    χ² in this ``chi2_scale``. Also returns the lower minima that were passed over.
     """
     own, passed = moves.arrangement, []
     for tag in state.tags.tolist():
         index = int((state.tags == tag).argmax())
-        row, kind = state.rows[index], state.kinds[index]
-        lines = moves.lines[kind]
+        row, type_id = state.rows[index], state.type_ids[index]
+        lines = moves.lines[type_id]
         depths = widths_and_depths(lines, row)[1]
-        if not moves.movable[kind] or depths.max(initial=0) < HIDDEN:
+        if not moves.movable[type_id] or depths.max(initial=0) < HIDDEN:
             continue
         slot = lines["slot"][depths.argmax()]
-        absorber = own.source._plan.absorbers[own.types[kind].component.absorber]
+        absorber = plan_of(own.source).absorbers[own.types[type_id].component.absorber]
         column = absorber.column(absorber.ions[slot - LOG_N])
-        if moves.bounds[1, kind, slot] != default_ranges(absorber, 0.0)[column][1]:
+        if moves.bounds[1, type_id, slot] != default_ranges(absorber, 0.0)[column][1]:
             continue
         rows = state.rows.copy()
-        rows[index] = moves.thinned(row, kind)
+        rows[index] = moves.thinned(row, type_id)
         thin = moves.finish(state._replace(rows=rows))
-        before, after = ((10 ** s.rows[s.kinds == kind, slot]).sum() for s in (state, thin))
+        before, after = ((10 ** s.rows[s.type_ids == type_id, slot]).sum() for s in (state, thin))
         if after > before / 2:
             continue
-        thick_prior, thin_prior = (probable().prior(s.rows, s.kinds)[0] for s in (state, thin))
-        if thin.cost - state.cost < unit() * (thick_prior - thin_prior):
+        thick_prior, thin_prior = (probable().prior(s.rows, s.type_ids)[0] for s in (state, thin))
+        if thin.cost - state.cost < chi2_scale() * (thick_prior - thin_prior):
             if thin.cost > state.cost:
                 passed.append(Alternative(state, state.cost - thin.cost, thin))
             state = thin

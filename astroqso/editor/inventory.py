@@ -15,6 +15,7 @@ from astroqso.editor.change import Change
 from astroqso.editor.lines import ranges_of
 from astroqso.engine.arrays import Z
 from astroqso.io.results.report import cell
+from astroqso.models.access import plan_of
 from astroqso.pipeline.result import Result
 
 # A thick line whose column has a larger error, in dex, is in doubt.
@@ -29,12 +30,12 @@ class Doubt(NamedTuple):
     high: float
 
 
-class Scene:
+class Inventory:
     """One result, with all that a window asks of it, worked out once."""
 
     def __init__(self, result: Result) -> None:
         change = Change(result)
-        self.result, self.plan, self.lines = result, result.model._plan, change.lines
+        self.result, self.plan, self.lines = result, plan_of(result.model), change.lines
         self.spectra, self.clouds = change.spectra, change.draft.clouds
         self.features = [features_of(absorber.lines) for absorber in self.plan.named]
         self.zeros = velocity_zeros(result.model)
