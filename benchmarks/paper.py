@@ -41,8 +41,8 @@ class Counted:
         model = astroqso.absorption_model(spectra, **job)
         own = Arrangement(model, Objective(model, [Pixels.of(each) for each in spectra]))
         self.problem = own.objective.problem(own.values, own.types, own.coarse_grid())
-        self.rows, self.kinds = own.rows, own.kinds
-        low, high = own.bounds[:, own.kinds]
+        self.rows, self.type_ids = own.rows, own.type_ids
+        low, high = own.bounds[:, own.type_ids]
         self.places = np.flatnonzero(low < high)
         self.low, self.span = low.flat[self.places], (high - low).flat[self.places]
         self.spent, self.history = 0, [(0, np.inf)]
@@ -58,19 +58,21 @@ class Counted:
         return self.low + self.span * np.sin(angles) ** 2
 
     def cost(self, angles):
-        chi2 = self.problem.costs(self.rows, self.kinds, self.places, self._values(angles)[None])[0]
+        chi2 = self.problem.costs(
+            self.rows, self.type_ids, self.places, self._values(angles)[None]
+        )[0]
         self._note(chi2, 1)
         return chi2
 
     def with_gradient(self, angles, step=1e-7):
         trials = self._values(np.vstack([angles, angles + step * np.eye(angles.size)]))
-        chi2 = self.problem.costs(self.rows, self.kinds, self.places, trials)
+        chi2 = self.problem.costs(self.rows, self.type_ids, self.places, trials)
         self._note(chi2[0], chi2.size)
         return chi2[0], (chi2[1:] - chi2[0]) / step
 
     def residuals(self, angles):
         self.rows.flat[self.places] = self._values(angles)
-        residuals = self.problem.predict(self.rows, self.kinds)[0]
+        residuals = self.problem.predict(self.rows, self.type_ids)[0]
         self._note(residuals @ residuals, 1)
         return residuals
 

@@ -75,12 +75,12 @@ def population_of(spectra, job, threads=1, size=200):
     model = astroqso.absorption_model(spectra, **job)
     own = Arrangement(model, Objective(model, [Pixels.of(each) for each in spectra], threads))
     problem = own.objective.problem(own.values, own.types, own.coarse_grid())
-    low, high = own.bounds[:, own.kinds]
+    low, high = own.bounds[:, own.type_ids]
     places = np.flatnonzero(low < high)
     members = np.random.default_rng(1).uniform(
         low.flat[places], high.flat[places], (size, places.size)
     )
-    return lambda: problem.costs(own.rows, own.kinds, places, members)
+    return lambda: problem.costs(own.rows, own.type_ids, places, members)
 
 
 def in_turn(population, processors):
