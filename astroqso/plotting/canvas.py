@@ -190,10 +190,15 @@ def steps(edges: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def draw_data(
-    ax: Axes, edges: np.ndarray, flux: np.ndarray, error: np.ndarray, top: float = math.inf
+    ax: Axes,
+    edges: np.ndarray,
+    flux: np.ndarray,
+    error: np.ndarray,
+    top: float = math.inf,
+    color: str = DARK,
 ) -> None:
     """Draw pixels as steps within their errors, up to ``top``. Those that are NaN are left out."""
     (x, y), sigma = steps(edges, flux), np.repeat(error, 2)
     low, middle, high = np.minimum([y - sigma, y, y + sigma], top)
     ax.fill_between(x, low, high, color=GREY, alpha=0.4, lw=0, label="1 σ")
-    ax.plot(x, middle, color=DARK, lw=0.6, label="data", zorder=3)
+    ax.plot(x, middle, color=color, lw=0.6, label="data", zorder=3)

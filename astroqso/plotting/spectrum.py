@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from astroqso.constants import C_KMS
 from astroqso.errors import InputError
 from astroqso.models.lines import OutsideData, named_lines
 from astroqso.models.numbers import KMS, number, positive
+from astroqso.models.orders import order_numbers
 from astroqso.models.pixels import Pixels
 from astroqso.models.plan import Instrument
 from astroqso.plotting import canvas
@@ -43,7 +45,7 @@ def plot_spectrum(
     Parameters
     ----------
     spectrum : specutils.Spectrum
-        The data, in the observed frame.
+        The data, in the observed frame. Echelle orders that overlap are drawn as separate curves.
     z : float
         The redshift of zero velocity.
     lines : str or list of str, optional
@@ -112,10 +114,22 @@ def _in_kms(velocity: Any) -> Any:
 
 
 def _draw(ax: Axes, velocity: np.ndarray, pixels: Pixels, part: slice) -> None:
-    velocity, source = fill_holes(velocity)
-    good = (source >= 0) & pixels.good[part][source]
-    flux, error = (np.where(good, a[part][source], np.nan) for a in (pixels.flux, pixels.error))
-    canvas.draw_data(ax, edges_of(velocity), flux, error)
+    """Draw one panel, with a curve for each echelle order in it."""
+    good = pixels.good[part]
+    flux, error = (np.where(good, each[part], np.nan) for each in (pixels.flux, pixels.error))
+    orders = order_numbers(pixels.meta, pixels.size)
+    orders = np.zeros(velocity.size, int) if orders is None else orders[pixels.index[part]]
+    # The order that fills most of the panel comes first.
+    colors = itertools.chain([canvas.DARK], itertools.cycle([canvas.ORANGE, canvas.GREEN]))
+    numbers, counts = np.unique(orders[good], return_counts=True)
+    for order in numbers[np.argsort(-counts, kind="stable")]:
+        own = np.flatnonzero(orders == order)
+        if own.size > 1:
+            centres, source = fill_holes(velocity[own])
+            own_flux, own_error = np.where(
+                source >= 0, np.array([flux, error])[:, own[source]], np.nan
+            )
+            canvas.draw_data(ax, edges_of(centres), own_flux, own_error, color=next(colors))
     ax.axvline(0, color=canvas.BLUE, lw=0.7, ls="--", zorder=1)
     ax.axhline(0, color=canvas.GREY, lw=0.5, ls=":", zorder=1)
     noise = np.median(error[good])

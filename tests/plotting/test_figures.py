@@ -7,9 +7,11 @@ import matplotlib
 import numpy as np
 import pytest
 from astropy import units as u
+from astropy.nddata import StdDevUncertainty
 from astropy.table import Table
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from specutils import Spectrum
 
 import astroqso as q
 from astroqso.analysis.fit_tables import Fit
@@ -285,6 +287,22 @@ def test_a_bare_spectrum_shows_the_strong_lines_that_it_covers():
     figure = plot_spectrum(spectrum, 1.0, "MgII", velocity=1e5 * u.m / u.s)
     assert names(figure) == DOUBLET
     assert figure.axes[0].get_xlim() == (-100, 100)
+
+
+def test_overlapping_orders_of_a_bare_spectrum_are_separate_curves():
+    blue, red = np.arange(5585, 5595, 0.05), np.arange(5590.02, 5600, 0.05)
+    wavelength, order = np.append(blue, red), np.repeat([101, 100], [blue.size, red.size])
+    rising = wavelength.argsort()
+    spectrum = Spectrum(
+        spectral_axis=wavelength[rising] * u.AA,
+        flux=np.where(order == 100, 1.0, 1.2)[rising] * u.one,
+        uncertainty=StdDevUncertainty(np.full(order.size, 0.01)),
+        meta={"order": order[rising]},
+    )
+    (ax,) = plot_spectrum(spectrum, 1.0, "MgII 2796").axes
+    curves = [line for line in ax.lines if line.get_label() == "data"]
+    assert sorted(list(set(line.get_ydata())) for line in curves) == [[1.0], [1.2]]
+    assert curves[0].get_color() != curves[1].get_color()
 
 
 @pytest.mark.parametrize(
