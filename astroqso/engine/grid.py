@@ -144,7 +144,7 @@ def _grid(stretch: Stretch, step: float, negligible: float) -> _Grid:
     # Bands must advance with the pixels, even where the resolution changes abruptly.
     low = np.minimum.accumulate((velocity - reach)[pixels].min(axis=1)[::-1])[::-1]
     high = np.maximum.accumulate((velocity + reach)[pixels].max(axis=1))
-    step = min(step, float(stretch.lsf.sigma.min()) * 0.8)
+    step = min(step, stretch.lsf.max_step)
     _check_size((high[-1] - low[0]) / step, 0)
     # On a lattice, so that a slightly different resolution moves no point.
     start = np.floor(low[0] / step) * step

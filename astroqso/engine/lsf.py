@@ -11,12 +11,24 @@ from scipy.special import ndtr
 
 from astroqso.constants import C_KMS, FWHM_PER_SIGMA
 
+# The convolution is a sum over a grid. At a step of 0.8 σ, that sum aliases a share of only
+# exp(−2π² / 0.8²) = 4e-14 of a Gaussian.
+_STEP_PER_SIGMA = 0.8
+# Chosen: the share of a table's Fourier amplitude that may be aliased. A table that is cut off far
+# above zero has no such step, so the step is never below this share of σ, which bounds the work.
+_ALIASED, _LEAST_STEP_PER_SIGMA = 1e-4, 0.025
+
 
 @dataclass(frozen=True, eq=False)
 class Gaussian:
     """A Gaussian with a σ in km/s for each pixel."""
 
     sigma: np.ndarray
+
+    @property
+    def max_step(self) -> float:
+        """The largest step of the fine grid, in km/s, that samples the function well."""
+        return float(self.sigma.min()) * _STEP_PER_SIGMA
 
     def reach(self, negligible: float) -> np.ndarray:
         """Return how far each pixel sees, in km/s."""
@@ -57,6 +69,20 @@ class Tabulated:
         widths = [(curve > curve.max() / 2).sum() * (offsets[1] - offsets[0]) for curve in curves]
         return np.interp(self.column, range(len(widths)), widths) * self.scale / FWHM_PER_SIGMA
 
+    @cached_property
+    def max_step(self) -> float:
+        """The largest step of the fine grid, in km/s, that samples the function well.
+
+        A coarse table has corners at its ends, which need a finer step than its width suggests.
+        """
+        size = max(16 * len(self.offsets), 1024)
+        offsets, spacing = np.linspace(self.offsets[0], self.offsets[-1], size, retstep=True)
+        transforms = np.fft.rfft([spline(offsets) for spline in self._splines], 2 * size)
+        significant = np.abs(transforms).max(axis=0) * spacing > _ALIASED
+        highest_frequency = np.fft.rfftfreq(2 * size, spacing)[significant].max()
+        limits = self.sigma.min() * np.array([_LEAST_STEP_PER_SIGMA, _STEP_PER_SIGMA])
+        return float(np.clip(self.scale.min() / highest_frequency, *limits))
+
     def reach(self, negligible: float) -> np.ndarray:
         """Return how far each pixel sees, in km/s."""
         return np.abs(self.offsets).max() * self.scale
@@ -90,6 +116,11 @@ class PixelAveraged:
     def sigma(self) -> np.ndarray:
         """The σ of the function itself, which sets how sharp the edges are."""
         return self.function.sigma
+
+    @property
+    def max_step(self) -> float:
+        """The largest step of the fine grid, in km/s, that samples the function well."""
+        return self.function.max_step
 
     def reach(self, negligible: float) -> np.ndarray:
         """Return how far each pixel sees, in km/s."""

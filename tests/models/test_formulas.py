@@ -5,6 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from models.truth import KMS, MG, C, bell, depth, moved, pixels, thermal_b, transmission
+from scipy.interpolate import CubicSpline
+from scipy.special import roots_legendre
 
 from astroqso import (
     AbsorptionModel,
@@ -112,6 +114,22 @@ def test_an_asymmetric_function_moves_light_to_where_its_offsets_say():
         flux = AbsorptionModel(Voigt(*gas[0]), TabulatedLSF(offsets * unit, kernel(offsets)))
         assert np.abs(flux(wavelength) - expected).max() < 1e-4
         assert np.average(wavelength, weights=1 - flux(wavelength)) > 5592.7076 * (1 + 2 / C)
+
+
+@pytest.mark.parametrize(
+    ("offsets", "weights"),
+    [([-8, -3, 0, 4, 12], [0, 2, 4, 2, 0]), ([-6, -3, 0, 3, 6], [0.2, 2, 4, 2, 0.2])],
+)
+@pytest.mark.parametrize("b", [5.0, 20.0])
+def test_a_coarse_table_is_integrated_as_finely_as_its_corners_need(offsets, weights, b):
+    gas, spline = [(MG[0], 1.0, b, 13.0)], CubicSpline(offsets, weights)
+    wavelength = pixels(MG[0], 1.0, 60)
+    nodes, widths = roots_legendre(200)
+    shifts = offsets[0] + (nodes + 1) / 2 * np.ptp(offsets)
+    passed = np.exp(-depth(np.outer(wavelength, np.exp(-shifts / C)), gas))
+    expected = np.average(passed, axis=1, weights=widths * spline(shifts))
+    model = AbsorptionModel(Voigt(*gas[0]), TabulatedLSF(offsets * KMS, weights))
+    assert np.abs(model(wavelength) - expected).max() < 3e-4
 
 
 def test_pixels_in_any_order_and_shape():
