@@ -71,8 +71,8 @@ def modelled(
         # Window by window, since two that overlap have a continuum each.
         for number, window in own.items():
             part, which = pixels.between(window.low, window.high), number if plan.windows else None
-            level = forward.continuum(plan, values, index, pixels.wavelength[part], which)
-            continuum[part], used = unit * level, pixels.good[part] & ~excluded[part]
+            fitted = forward.continuum(plan, values, index, pixels.wavelength[part], which)
+            continuum[part], used = unit * fitted, pixels.good[part] & ~excluded[part]
             misses = (pixels.flux[part] - continuum[part] * passed[part])[used]
             chi2 += float(np.sum((misses / pixels.error[part][used]) ** 2))
             uses[part] += used
@@ -88,12 +88,14 @@ def reaching(model: AbsorptionModel, ranges: np.ndarray, fwhm: float) -> list[li
     plan, values = plan_of(model), values_of(model)
     # The instrument brings in light from beyond the ends.
     spans = np.log(ranges) + np.array([-1, 1]) * _LSF_WIDTHS * fwhm / C_KMS
-    lines = {kind: forward.component_lines(plan, values, kind) for kind in set(plan.components)}
+    lines = {
+        component: forward.component_lines(plan, values, component)
+        for component in set(plan.components)
+    }
     found: list[list[int]] = [[] for _ in spans]
-    for index, (kind, row) in enumerate(zip(plan.components, plan.rows(values), strict=True)):
-        for span in set(
-            forward.in_windows(lines[kind], row, row, spans, _FAINT)["window"].tolist()
-        ):
+    for index, (component, row) in enumerate(zip(plan.components, plan.rows(values), strict=True)):
+        seen = forward.lines_by_window(lines[component], (row, row), spans, _FAINT)
+        for span in set(seen["window"].tolist()):
             found[span].append(index)
     return found
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from astroqso.analysis.measure.features import half_widths
+from astroqso.analysis.measure.features import measured_half_widths
 from astroqso.analysis.velocity import velocity
 from astroqso.constants import C_KMS
 from astroqso.engine.arrays import Z
@@ -78,7 +78,9 @@ class Lines:
         found["line"] = [index for index, line in enumerate(own) if line.ion in kind.ions]
         found["centre"] = lines["wavelength"] * (1 + rows[:, [Z]])
         found["b"], found["depth"] = forward.widths_and_depths(lines, rows)
-        found["half"] = np.hypot(half_widths(lines, rows), 1.3 * self.fwhm_near(found["centre"]))
+        found["half"] = np.hypot(
+            measured_half_widths(lines, rows), 1.3 * self.fwhm_near(found["centre"])
+        )
         found["half"][(lines["profile"] == LYMAN_LIMIT) & (found["depth"] > _BREAK)] = _BREAK_KMS
         return found.ravel()
 

@@ -132,7 +132,8 @@ def _find_spans(setup: Setup, work: Workspace, placements: int) -> int:
 
 
 @inline
-def _fine_blocks(bands: np.ndarray, span: Any) -> Any:
+def fine_blocks_of(bands: np.ndarray, span: Any) -> Any:
+    """Return the range of fine-grid blocks that a span of pixels is convolved from."""
     last = bands[span.end - 1]
     return range(bands[span.first].start // WIDTH, (last.start + last.count - 1) // WIDTH + 1)
 
@@ -158,11 +159,11 @@ def _add_line(placement: Any, line: Any, wavenumber: Any, tau: Any, mixture: np.
 def _observe(setup: Setup, work: Workspace, span: Any) -> None:
     """Turn optical depth into transmission at the pixels."""
     tau, fine, weights = work.absorption.tau, work.fine, setup.weights
-    for block in _fine_blocks(setup.bands, span):
+    for block in fine_blocks_of(setup.bands, span):
         store(fine, block, decay(load(tau, (0, block))))
     for layer in range(1, len(setup.covering)):
         covering = setup.covering[layer]
-        for block in _fine_blocks(setup.bands, span):
+        for block in fine_blocks_of(setup.bands, span):
             passed = 1.0 - covering + covering * decay(load(tau, (layer, block)))
             store(fine, block, load(fine, block) * passed)
     zero = setup.windows[span.window].zero_level
@@ -217,6 +218,15 @@ def _solve_continua(setup: Setup, work: Workspace) -> float:
     return chi2
 
 
+@inline
+def copy_sums(source: Absorption, target: Absorption) -> None:
+    """Copy the continuum's normal equations and the priors' sums."""
+    for index in range(target.sums.size):
+        target.sums.flat[index] = source.sums.flat[index]
+    for index in range(target.prior_sums.size):
+        target.prior_sums.flat[index] = source.prior_sums.flat[index]
+
+
 @inner
 def evaluate(
     setup: Setup, background: Absorption, work: Workspace, rows: np.ndarray, type_ids: np.ndarray
@@ -227,20 +237,17 @@ def evaluate(
     spans = _find_spans(setup, work, placements)
     for index in range(spans):
         for layer in range(len(setup.covering)):
-            for block in _fine_blocks(setup.bands, work.spans[index]):
+            for block in fine_blocks_of(setup.bands, work.spans[index]):
                 store(absorption.tau, (layer, block), load(background.tau, (layer, block)))
     for index in range(placements):
         placement = work.placements[index]
         _add_line(
             placement, setup.lines[placement.line], setup.wavenumber, absorption.tau, work.mixture
         )
-    for index in range(absorption.sums.size):
-        absorption.sums.flat[index] = background.sums.flat[index]
+    copy_sums(background, absorption)
     for index in range(spans):
         _observe(setup, work, work.spans[index])
         _update_sums(setup, background, absorption, work.spans[index])
-    for index in range(absorption.prior_sums.size):
-        absorption.prior_sums.flat[index] = background.prior_sums.flat[index]
     return _solve_continua(setup, work) + add_components(
         setup, rows, type_ids, absorption.prior_sums
     ), spans
@@ -261,17 +268,14 @@ def absorb(
         for block in range(len(setup.wavenumber)):
             store(result.tau, (layer, block), load(background.tau, (layer, block)))
         for index in range(spans):
-            for block in _fine_blocks(setup.bands, work.spans[index]):
+            for block in fine_blocks_of(setup.bands, work.spans[index]):
                 store(result.tau, (layer, block), load(work.absorption.tau, (layer, block)))
     for block in range(len(setup.data)):
         store(result.transmission, block, load(background.transmission, block))
     for index in range(spans):
         for block in range(work.spans[index].first, work.spans[index].end):
             store(result.transmission, block, load(work.absorption.transmission, block))
-    for index in range(result.sums.size):
-        result.sums.flat[index] = work.absorption.sums.flat[index]
-    for index in range(result.prior_sums.size):
-        result.prior_sums.flat[index] = work.absorption.prior_sums.flat[index]
+    copy_sums(work.absorption, result)
     return cost
 
 

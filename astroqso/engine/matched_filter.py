@@ -28,7 +28,7 @@ _SLIGHT_BREAK = 0.01
 
 
 @inner
-def _correlate(setup: Setup, fit: Any, trial: Any, type_id: int, sums: Any) -> None:
+def correlate(setup: Setup, fit: Any, trial: Any, type_id: int, sums: Any) -> None:
     """Fill ``sums`` with each ion's t·r, t·t and central depth, for a unit column density."""
     for index in range(sums.size):
         sums.flat[index] = 0.0
@@ -90,7 +90,7 @@ def scan(
             store(fit, (1, block), load(setup.data, block) - model)
     gains, sums = np.zeros(len(trials)), np.empty((3, trials.shape[1]))
     for index in range(len(trials)):
-        _correlate(setup, fit, trials[index : index + 1], type_id, sums)
+        correlate(setup, fit, trials[index : index + 1], type_id, sums)
         for slot in range(LOG_N, trials.shape[1]):
             along, square, depth = sums[0, slot], sums[1, slot], sums[2, slot]
             trials[index, slot], errors[index, slot] = 0.0, np.inf

@@ -26,6 +26,14 @@ _LINES_PER_THREAD = 1000
 _MANY = 32
 
 
+class Prediction(NamedTuple):
+    """A model at every pixel. The residuals and the continuum are in units of the error."""
+
+    residuals: np.ndarray
+    continuum: np.ndarray
+    transmission: np.ndarray
+
+
 class _Base(NamedTuple):
     """An earlier background, with its components in the order of z."""
 
@@ -171,13 +179,14 @@ class Problem:
         absorb(self.setup, self._unabsorbed, self._work(len(type_ids)), rows, type_ids, self._whole)
         return self._whole.transmission.reshape(-1)[self._pixels]
 
-    def predict(self, rows: np.ndarray, type_ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the residuals of these components alone, and the continuum, both over σ."""
+    def predict(self, rows: np.ndarray, type_ids: np.ndarray) -> Prediction:
+        """Return the model of these components alone, with its best continuum."""
         transmission, setup = self.transmission(rows, type_ids), self.setup
         sizes = setup.windows["end"] - setup.windows["first"]
         coefficients = np.repeat(self._work(0).continuum, sizes, axis=0)
         continuum = np.einsum("bt,tbl->bl", coefficients, setup.basis).reshape(-1)[self._pixels]
-        return setup.data.reshape(-1)[self._pixels] - continuum * transmission, continuum
+        residuals = setup.data.reshape(-1)[self._pixels] - continuum * transmission
+        return Prediction(residuals, continuum, transmission)
 
     def continuum(self, rows: np.ndarray, type_ids: np.ndarray) -> list[np.ndarray]:
         """Return each window's best continuum coefficients."""

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from astroqso.engine.arrays import LOG_N, Absorption, Setup, Workspace
-from astroqso.engine.forward import _fine_blocks, evaluate
-from astroqso.engine.matched_filter import _correlate
+from astroqso.engine.forward import copy_sums, evaluate, fine_blocks_of
+from astroqso.engine.matched_filter import correlate
 from astroqso.engine.priors import add_components
 from astroqso.engine.simd import load, store
 from astroqso.jit import kernel
@@ -25,7 +25,7 @@ def include(
     """
     cost, spans = evaluate(setup, absorption, work, rows, type_ids)
     for index in range(spans):
-        for block in _fine_blocks(setup.bands, work.spans[index]):
+        for block in fine_blocks_of(setup.bands, work.spans[index]):
             store(absorption.tau, (0, block), load(work.absorption.tau, (0, block)))
         for block in range(work.spans[index].first, work.spans[index].end):
             passed = load(work.absorption.transmission, block)
@@ -33,10 +33,7 @@ def include(
             model = passed * load(setup.basis, (0, block))
             store(fit, (0, block), model)
             store(fit, (1, block), load(setup.data, block) - model)
-    for index in range(absorption.sums.size):
-        absorption.sums.flat[index] = work.absorption.sums.flat[index]
-    for index in range(absorption.prior_sums.size):
-        absorption.prior_sums.flat[index] = work.absorption.prior_sums.flat[index]
+    copy_sums(work.absorption, absorption)
     return cost
 
 
@@ -51,6 +48,6 @@ def correlations(setup: Setup, fit: Any, trials: np.ndarray) -> np.ndarray:
     """Return the matched filter's t·r and t·t for each trial of type 0, which has one ion."""
     found, sums = np.empty((2, len(trials))), np.empty((3, trials.shape[1]))
     for index in range(len(trials)):
-        _correlate(setup, fit, trials[index : index + 1], 0, sums)
+        correlate(setup, fit, trials[index : index + 1], 0, sums)
         found[0, index], found[1, index] = sums[0, LOG_N], sums[1, LOG_N]
     return found

@@ -22,7 +22,7 @@ from astroqso.models.lsf import GaussianLSF, TabulatedLSF
 from astroqso.models.numbers import is_sequence, whole
 from astroqso.models.parameters import DynamicModel, Number, copy_of
 from astroqso.models.pixels import angstroms
-from astroqso.models.plan import Component, Instrument, Plan
+from astroqso.models.plan import Component, Instrument, Plan, Values
 from astroqso.models.scopes import scoped_tie
 
 
@@ -246,15 +246,17 @@ class AbsorptionModel(DynamicModel):
         return None if tied or _beside_mapped_polynomial() else self._derivatives
 
     def _derivatives(self, wavelength: Any, *parameters: Any) -> list[np.ndarray]:
+        def flux(values: Values) -> np.ndarray:
+            return self.evaluate(wavelength, *values.values())
+
         values, derivatives = self._named(parameters), []
         for name, value in values.items():
             step = forward.difference_step(name, value) or 1e-6 * (abs(value) or 1.0)
             step = 1e-8 * (1 + value) if name.startswith("z_") else step
-            ends = [] if getattr(self, name).fixed else [value + step, value - step]
-            fluxes = [self.evaluate(wavelength, *(values | {name: end}).values()) for end in ends]
-            derivatives.append(
-                np.subtract(*fluxes) / (2 * step) if ends else np.zeros(np.shape(wavelength))
-            )
+            if getattr(self, name).fixed:
+                derivatives.append(np.zeros(np.shape(wavelength)))
+            else:
+                derivatives.append(forward.derivative_by(name, values, flux, step))
         return derivatives
 
     def for_spectrum(self, index: int) -> AbsorptionModel:

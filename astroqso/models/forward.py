@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
@@ -20,6 +21,9 @@ from astroqso.errors import InputError
 from astroqso.models.lsf import TabulatedLSF
 from astroqso.models.plan import Absorber, Component, Plan, Values, Window
 
+# The least and the greatest row of a component type.
+Bounds = tuple[np.ndarray, np.ndarray]
+
 # The optical depth at which a line ends, when a model is called.
 NEGLIGIBLE = 1e-7
 # A call is evaluated in pieces of so many fine points and pixels, to bound its memory.
@@ -33,6 +37,19 @@ def difference_step(name: str, value: float = 1.0) -> float:
     """Return the step for a parameter of an instrument or an absorber, and 0 for any other."""
     stem = name.rpartition("_")[0]
     return _STEPS.get(stem, 0.0) * (value if stem == "resolution" else 1.0)
+
+
+def derivative_by(
+    name: str, values: Values, function: Callable[[Values], np.ndarray], step: float | None = None
+) -> np.ndarray:
+    """Return the central difference of a function of a model's values, by one parameter.
+
+    These parameters have known scales, so the step is fixed: `difference_step`, unless one is
+    given. A user's own function needs `astroqso.optimize.differences.Differences` to find a step.
+    """
+    step = step or difference_step(name, values[name])
+    more, less = (function({**values, name: values[name] + each}) for each in (step, -step))
+    return (more - less) / (2 * step)
 
 
 def line_records(
@@ -91,13 +108,30 @@ def widths_and_depths(lines: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, 
     return b, np.where(lines["profile"] == LYMAN_LIMIT, depths, depths / b)
 
 
-def in_windows(
-    lines: np.ndarray, low: np.ndarray, high: np.ndarray, spans: np.ndarray, negligible: float
+def half_widths(
+    lines: np.ndarray,
+    rows: np.ndarray,
+    core_fall: Callable[[np.ndarray], Any],
+    wing_depth: float,
 ) -> np.ndarray:
-    """Return a copy of each line for each span of ln λ that it reaches, for rows within bounds."""
-    b, depth = widths_and_depths(lines, high)
-    wing = np.sqrt(2 * depth * b * lines["damping"] / ROOT_PI / negligible)
-    reach = np.maximum(8 * b, 1.2 * wing) / C_KMS
+    """Return how far each line of each component reaches from its centre, in km/s.
+
+    That is the further of two places: where its Gaussian core has fallen by the factor
+    ``core_fall(τ₀)``, and where its damping wings have fallen to the optical depth ``wing_depth``.
+    """
+    b, depth = widths_and_depths(lines, rows)
+    core = b * np.sqrt(np.log(core_fall(depth)))
+    return np.maximum(core, np.sqrt(depth * b * lines["damping"] / ROOT_PI / wing_depth))
+
+
+def lines_by_window(
+    lines: np.ndarray, bounds: Bounds, spans: np.ndarray, negligible: float
+) -> np.ndarray:
+    """Return a copy of each line for each span of ln λ that it can reach within its bounds."""
+    low, high = bounds
+    # This must take in all that the kernels compute: 8 b of the core, and wings that are twice as
+    # strong, as a pseudo-Voigt's are, with a fifth to spare.
+    reach = half_widths(lines, high, lambda _: math.exp(8**2), negligible / (2 * 1.2**2)) / C_KMS
     reach = np.where(reach < 0.5, reach * (1 + reach), np.inf)
     blue = lines["log_wavelength"] + math.log1p(low[Z]) - reach
     blue[lines["profile"] == LYMAN_LIMIT] = -np.inf
@@ -108,10 +142,41 @@ def in_windows(
     return seen
 
 
-def span_of(stretch: Stretch, negligible: float) -> tuple[float, float]:
-    """Return the range of ln λ whose light reaches some pixels."""
+def _span_of(stretch: Stretch, negligible: float) -> tuple[float, float]:
+    """Return the range of ln λ from which the line-spread function brings light to some pixels."""
     reach = stretch.lsf.reach(negligible).max() / C_KMS
     return math.log(stretch.wavelength[0]) - reach, math.log(stretch.wavelength[-1]) + reach
+
+
+def lines_in_view(
+    stretches: Sequence[Stretch],
+    lines: Sequence[np.ndarray],
+    bounds: Sequence[Bounds],
+    negligible: float,
+) -> list[np.ndarray]:
+    """Return each component type's lines as `lay_out` takes them: once for each stretch reached."""
+    spans = np.array([_span_of(stretch, negligible) for stretch in stretches])
+    return [lines_by_window(*each, spans, negligible) for each in zip(lines, bounds, strict=True)]
+
+
+def exact_problem(
+    stretch: Stretch,
+    lines: Sequence[np.ndarray],
+    covering: Sequence[float],
+    rows: np.ndarray,
+    type_ids: np.ndarray,
+    step_for: Callable[[list[np.ndarray]], float],
+) -> Problem | None:
+    """Return the engine's problem for components that stay where they are; None if none is in view.
+
+    ``step_for`` gives the grid's step in km/s, from each type's lines that are in view.
+    """
+    members = (rows[type_ids == type_id] for type_id in range(len(lines)))
+    bounds = [(each.min(axis=0), each.max(axis=0)) for each in members]
+    seen = lines_in_view([stretch], lines, bounds, NEGLIGIBLE)
+    if not any(map(len, seen)):
+        return None
+    return Problem(lay_out([stretch], seen, covering, step_for(seen), NEGLIGIBLE))
 
 
 def fine_step(lines: Sequence[np.ndarray], rows: np.ndarray, type_ids: np.ndarray) -> float:
@@ -187,19 +252,11 @@ def transmission(
         step = min(fine_step(lines, rows, type_ids), fwhm_at(plan, values, spectrum, pixels[0]) / 3)
         piece = np.floor(C_KMS * np.log(pixels) / (step * _PIECE_POINTS))
         starts = (np.diff(piece) > 0) | (np.arange(1, pixels.size) % _PIECE_PIXELS == 0)
-        extremes = [
-            (rows[type_ids == k].min(0), rows[type_ids == k].max(0)) for k in range(len(types))
-        ]
+        covering = coverings(plan, values)
         for part in np.split(np.arange(pixels.size), np.flatnonzero(starts) + 1):
             stretch = stretch_of(plan, values, spectrum, pixels[part])
-            span = np.array([span_of(stretch, NEGLIGIBLE)])
-            seen = [
-                in_windows(each, low, high, span, NEGLIGIBLE)
-                for each, (low, high) in zip(lines, extremes, strict=True)
-            ]
-            if any(map(len, seen)):
-                layout = lay_out([stretch], seen, coverings(plan, values), step, NEGLIGIBLE)
-                passed[part] = Problem(layout).transmission(rows, type_ids)
+            if problem := exact_problem(stretch, lines, covering, rows, type_ids, lambda _: step):
+                passed[part] = problem.transmission(rows, type_ids)
     result[valid] = passed[back]
     return result
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from astroqso.analysis.measure.features import Feature, Sightline, Strip, half_widths
+from astroqso.analysis.measure.features import Feature, Sightline, Strip, measured_half_widths
 from astroqso.constants import C_KMS
 from astroqso.engine.arrays import LOG_N, B, Z
 from astroqso.plotting.transitions import Seen
@@ -153,7 +153,7 @@ def _trough(sightline: Sightline, frame: _Frame) -> float:
     reach = 0.0
     for feature, *_ in frame.shown:
         lines, rows = sightline.gas(frame.absorber, feature)
-        reach = max(reach, half_widths(lines, rows)[rows[:, LOG_N].argmax()].max())
+        reach = max(reach, measured_half_widths(lines, rows)[rows[:, LOG_N].argmax()].max())
     # Wings fall as the square of the velocity: from 0.01 in optical depth to 0.16 at a quarter.
     return reach / 4
 

@@ -14,7 +14,7 @@ from astroqso.atomic import find_lines
 from astroqso.constants import C_KMS
 from astroqso.engine.profiles import ROOT_PI
 from astroqso.errors import InputError
-from astroqso.models.forward import widths_and_depths
+from astroqso.models.forward import half_widths, widths_and_depths
 from astroqso.models.numbers import is_sequence
 
 # A line shows if its equivalent width is so many times its error.
@@ -98,8 +98,7 @@ def significance(sightline: Sightline, seen: Seen) -> float:
     lines, rows = sightline.gas(seen.absorber, seen.feature)
     b, depth = widths_and_depths(lines, rows)
     # The three parts of the curve of growth, in km/s: linear, flat and damped.
-    core = b * np.sqrt(np.log(math.e + depth))
-    half = np.maximum(core, np.sqrt(depth * b * lines["damping"] / ROOT_PI))
+    half = half_widths(lines, rows, lambda depth: math.e + depth, 1.0)
     equivalent = np.minimum(ROOT_PI * b * depth, 2 * half).sum(axis=1)
     across = np.hypot(2.5 * half.max(axis=1), sightline.fwhm(seen.spectrum, strip.true[0]))
     pixel = C_KMS * np.median(np.diff(np.log(strip.true)))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import math
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -15,7 +14,6 @@ from astroqso.analysis.velocity import velocity_zeros
 from astroqso.atomic import Transition, is_limit
 from astroqso.constants import C_KMS, FWHM_PER_SIGMA
 from astroqso.engine.arrays import B, Z
-from astroqso.engine.profiles import ROOT_PI
 from astroqso.models import forward
 from astroqso.models.access import plan_of, values_of
 from astroqso.models.pixels import Pixels
@@ -154,7 +152,7 @@ class Sightline:
         lines, rows = self.gas(absorber, feature)
         centres = lines["wavelength"] * (1 + rows[:, [Z]])
         lsf_width = 3 * self.fwhm(spectrum, centres.mean()) / FWHM_PER_SIGMA
-        reach = np.exp(np.hypot(half_widths(lines, rows), lsf_width) / C_KMS)
+        reach = np.exp(np.hypot(measured_half_widths(lines, rows), lsf_width) / C_KMS)
         return float((centres / reach).min()), float((centres * reach).max())
 
     def windows_at(self, spectrum: int, low: float, high: float) -> list[int]:
@@ -206,11 +204,9 @@ class Sightline:
         )
 
 
-def half_widths(lines: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Return how far each line of each component reaches, in km/s."""
-    b, depth = forward.widths_and_depths(lines, rows)
-    core = b * np.sqrt(np.log(np.maximum(depth, 1)) - math.log(_EDGE))
-    return np.maximum(core, np.sqrt(depth * b * lines["damping"] / ROOT_PI / _EDGE))
+def measured_half_widths(lines: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Return how far from its centre each line of each component is measured, in km/s."""
+    return forward.half_widths(lines, rows, lambda depth: np.maximum(depth, 1) / _EDGE, _EDGE)
 
 
 def fill_holes(wavelength: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

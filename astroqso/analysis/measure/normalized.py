@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, sparse
 
-from astroqso.analysis.measure.features import Feature, Sightline, Strip, half_widths
+from astroqso.analysis.measure.features import Feature, Sightline, Strip, measured_half_widths
 from astroqso.constants import C_KMS
 from astroqso.engine.arrays import Z
-from astroqso.engine.grid import Stretch, lay_out
+from astroqso.engine.grid import Stretch
 from astroqso.engine.lsf import Gaussian
 from astroqso.engine.problem import Problem
 from astroqso.engine.profiles import ROOT_PI
@@ -80,17 +81,14 @@ class ModelParts:
         jacobian = sparse.csr_array((size, len(self.position)))
         if problem is None:
             return Linearized(np.ones(size), jacobian)
+
+        def passed_at(values: Values) -> np.ndarray:
+            return (problem_at(values) or problem).transmission(rows, self.type_ids)
+
         if differentiate:
             jacobian += problem.jacobian(rows, self.type_ids) @ self._to_parameters
             for name in self.outer:
-                step = forward.difference_step(name, values[name])
-                more, less = (
-                    (problem_at(values | {name: value}) or problem).transmission(
-                        rows, self.type_ids
-                    )
-                    for value in (values[name] + step, values[name] - step)
-                )
-                jacobian += self._as_column(name, (more - less) / (2 * step))
+                jacobian += self._as_column(name, forward.derivative_by(name, values, passed_at))
         return Linearized(problem.transmission(rows, self.type_ids), jacobian)
 
     def _as_column(self, name: str, derivative: np.ndarray) -> sparse.csr_array:
@@ -125,16 +123,17 @@ class ModelParts:
         )
         passed, own, others = (Linearized(each.values[back], each.jacobian[back]) for each in found)
         jacobian = sparse.diags_array(strip.continuum) @ passed.jacobian
-        # The continuum is linear, so any step that survives rounding is exact.
-        values, step = self.sightline.values, np.abs(strip.continuum).max() or 1.0
-        windows = self.sightline.windows_at(strip.spectrum, *strip.true[[0, -1]])
+        values, spectrum = self.sightline.values, strip.spectrum
+        continuum_at = partial(
+            forward.continuum, self.plan, spectrum=spectrum, wavelength=strip.wavelength
+        )
+        # The continuum is linear in its coefficients, so any step that survives rounding is exact.
+        step = np.abs(strip.continuum).max() or 1.0
+        windows = self.sightline.windows_at(spectrum, *strip.true[[0, -1]])
         for window in windows if self.plan.windows else ():
             for name in self.plan.coefficients(window):
-                moved = values | {name: values[name] + step}
-                continuum = forward.continuum(self.plan, moved, strip.spectrum, strip.wavelength)
-                jacobian += self._as_column(
-                    name, passed.values * (continuum - strip.continuum) / step
-                )
+                term = forward.derivative_by(name, values, continuum_at, step)
+                jacobian += self._as_column(name, passed.values * term)
         if model := self.plan.astropy_continua.get(strip.spectrum):
             where = strip.wavelength, values, strip.spectrum
             unit = self.plan.instruments[strip.spectrum].unit
@@ -182,7 +181,7 @@ class ModelParts:
 def _whole_line(lines: np.ndarray, rows: np.ndarray) -> tuple[Stretch, np.ndarray]:
     """Return coarse pixels over all of a line, and the weights in km/s that sum its depth."""
     centres = C_KMS * (lines["log_wavelength"] + np.log1p(rows[:, [Z]]))
-    reach = np.minimum(2 * half_widths(lines, rows), 0.2 * C_KMS)
+    reach = np.minimum(2 * measured_half_widths(lines, rows), 0.2 * C_KMS)
     low, high = (centres - reach).min(), (centres + reach).max()
     margin = 0.05 * (high - low)
     velocity, step = np.linspace(low - margin, high + margin, _POINTS, retstep=True)
@@ -203,16 +202,14 @@ def _problem(
     type_ids: np.ndarray,
 ) -> Problem | None:
     """Return the engine's problem for the lines that reach some pixels; None if none does."""
-    span, seen = np.array([forward.span_of(stretch, forward.NEGLIGIBLE)]), []
-    for type_id, each in enumerate(lines):
-        own = rows[type_ids == type_id]
-        seen.append(forward.in_windows(each, own.min(0), own.max(0), span, forward.NEGLIGIBLE))
-    if not any(map(len, seen)):
-        return None
-    # A damped line's core is black, and needs no resolving.
-    narrowest = min(
-        half_widths(e, rows[type_ids == k]).min(initial=np.inf) for k, e in enumerate(seen)
-    )
-    step = max(forward.fine_step(seen, rows, type_ids), narrowest / 500)
-    step = min(step, 0.75 * stretch.lsf.sigma.min())
-    return Problem(lay_out([stretch], seen, covering, step, forward.NEGLIGIBLE))
+
+    def step_for(seen: list[np.ndarray]) -> float:
+        # A damped line's core has no flux, and need not be resolved.
+        narrowest = min(
+            measured_half_widths(each, rows[type_ids == type_id]).min(initial=np.inf)
+            for type_id, each in enumerate(seen)
+        )
+        step = max(forward.fine_step(seen, rows, type_ids), narrowest / 500)
+        return min(step, 0.75 * stretch.lsf.sigma.min())
+
+    return forward.exact_problem(stretch, lines, covering, rows, type_ids, step_for)

@@ -216,4 +216,4 @@ def polish_continua(
             break
         rows, type_ids = state.rows, state.type_ids
     _, rows, type_ids, _ = best
-    return rows, type_ids, exact.predict(rows, type_ids)[1]
+    return rows, type_ids, exact.predict(rows, type_ids).continuum

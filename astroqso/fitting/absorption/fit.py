@@ -176,7 +176,7 @@ class _Fit:
             )
         if self.choosing:
             for number, state, score in greedy.numbers():
-                residuals = greedy.moves.problem.predict(state.rows, state.type_ids)[0]
+                residuals = greedy.moves.problem.predict(state.rows, state.type_ids).residuals
                 stated = (residuals / self.objective.weights)[~self.weighting.spikes]
                 findings.criterion.append((number, stated @ stated, score))
         findings.alternatives = self.search.alternatives(PLAUSIBLE * greedy.noise)
@@ -293,7 +293,9 @@ class _Fit:
     def _polish_continua(self) -> float:
         """Polish the astropy continua, and return by what χ² the search had them wrong."""
         chi2_scale, error = self.weighting.noise_scale.chi2_scale, np.inf
-        seen = self._search and self._search.moves.problem.predict(self.rows, self.type_ids)[1]
+        seen = (
+            self._search and self._search.moves.problem.predict(self.rows, self.type_ids).continuum
+        )
         self.rows, self.type_ids, continuum = polish_continua(
             self.arrangement, self.rows, self.type_ids, chi2_scale
         )

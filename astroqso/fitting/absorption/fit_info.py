@@ -136,7 +136,7 @@ def _completed(
 def _plain_chi2(final: Arrangement, problem: Problem) -> float:
     """Return the sum over the stated errors and all pixels, with no prior in it."""
     objective = final.objective
-    residuals = problem.predict(final.rows, final.type_ids)[0] / objective.weights
+    residuals = problem.predict(final.rows, final.type_ids).residuals / objective.weights
     return float(residuals @ residuals) * objective.assumed_error**2
 
 
@@ -212,7 +212,7 @@ def _cap_notes(searched: Arrangement, type_ids: np.ndarray) -> list[str]:
 
 def _continuum_notes(final: Arrangement, problem: Problem) -> list[str]:
     objective = final.objective
-    negative = problem.predict(final.rows, final.type_ids)[1] <= 0
+    negative = problem.predict(final.rows, final.type_ids).continuum <= 0
     return [
         f"The continuum falls below zero in the window {window.low:g} to {window.high:g} Å, so "
         "nothing there can be trusted. Leave out lines that have no light, or lower "

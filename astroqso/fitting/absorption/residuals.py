@@ -14,7 +14,7 @@ from astroqso.fitting.absorption.posterior.likelihood import Grid
 from astroqso.fitting.constraints import Constraints
 from astroqso.models.absorption import AbsorptionModel
 from astroqso.models.access import plan_of
-from astroqso.models.forward import difference_step
+from astroqso.models.forward import derivative_by, difference_step
 from astroqso.models.plan import Values
 
 
@@ -90,7 +90,7 @@ class Joint:
             size = sum(each.prior(each.wavelength)[1].size for each in self._continua)
             return np.full(arrangement.objective.n_pixels + size + 1, np.inf)
         problem, rows, values = self._solve(x)
-        found = [problem.predict(rows, arrangement.type_ids)[0]]
+        found = [problem.predict(rows, arrangement.type_ids).residuals]
         if self._continua and arrangement.objective.physical:
             named = self._with_solved(problem, rows, values)
             for each in self._continua:
@@ -192,20 +192,18 @@ def model_jacobian(
     Those of the instrument, the absorbers and such continua come from differences, if ``moving``.
     """
     objective, type_ids, source = arrangement.objective, arrangement.type_ids, arrangement.source
-    solved, passed = objective.series, problem.transmission(rows, type_ids)
+    solved, (_, continuum, passed) = objective.series, problem.predict(rows, type_ids)
     parts = [problem.jacobian(rows, type_ids), objective.continuum_columns(passed)]
     column = plan_of(source).places | {name: rows.size + i for i, name in enumerate(solved)}
     differences = [np.zeros(problem.n_pixels)]
     blank = rows.size + len(solved)
+
+    def passed_at(values: Values) -> np.ndarray:
+        return objective.problem(values, arrangement.types, grid).transmission(rows, type_ids)
+
     for name in filter(difference_step, moving):
-        step = difference_step(name, values[name])
-        low, high = (
-            objective.problem({**values, name: values[name] + change}, arrangement.types, grid)
-            for change in (-step, step)
-        )
-        change = high.transmission(rows, type_ids) - low.transmission(rows, type_ids)
         column[name] = blank + len(differences)
-        differences.append(problem.predict(rows, type_ids)[1] * change / (2 * step))
+        differences.append(continuum * derivative_by(name, values, passed_at))
     parts.append(sparse.csc_array(np.transpose(differences)))
     priors = [np.empty((0, blank + len(differences)))]
     if objective.astropy_continua:

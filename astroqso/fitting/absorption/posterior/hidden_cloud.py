@@ -37,11 +37,12 @@ def hidden_dex(moves: Moves, state: State, own: np.ndarray, slot: int, rise: flo
     )
     rows[-1, [B, TEMPERATURE]], rows[-1, LOG_N:] = moves.bounds[0, type_id, [B, TEMPERATURE]], 0.0
     total, found = (10 ** state.rows[own, slot]).sum(), 0.0
-    lit = moves.problem.transmission(state.rows, state.type_ids) > _BLACK
-    without = moves.problem.predict(state.rows, state.type_ids)[0][lit]
+    present = moves.problem.predict(state.rows, state.type_ids)
+    lit = present.transmission > _BLACK
+    without = present.residuals[lit]
     for dex in _STEPS:
         rows[-1, slot] = math.log10(total * (10**dex - 1))
-        residuals = moves.problem.predict(rows, type_ids)[0][lit]
+        residuals = moves.problem.predict(rows, type_ids).residuals[lit]
         if residuals @ residuals - without @ without > rise:
             break
         found = dex

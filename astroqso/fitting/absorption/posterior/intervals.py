@@ -12,8 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from astroqso.constants import C_KMS
-from astroqso.engine.arrays import LOG_N, TEMPERATURE, B, Z
+from astroqso.engine.arrays import LOG_N, TEMPERATURE, B
 from astroqso.fitting.absorption.posterior.hidden_cloud import hidden_dex
 from astroqso.fitting.absorption.posterior.priors import typical_b
 from astroqso.fitting.absorption.search.driver import Alternative
@@ -94,15 +93,15 @@ class Intervals:
         above = max(above, hidden_dex(self.moves, self.state, own, LOG_N + ion, rise))
         doubt = -math.log10(1 - _CONFUSED * self._blended_share(own, LOG_N + ion))
         below, above = math.hypot(below, doubt), math.hypot(above, doubt)
-        # A saturated line is surely there, however many decades its core may hide.
-        hidden = math.log10(max(self._deepest(own, LOG_N + ion), 1.0))
-        below = min(below, hidden + 0.5) if hidden > 1 else below
         ends = best * 10.0 ** np.array([-min(below, 9), min(above, 9)])
         widest = list(ends)
         for change, each in changes:
             spare = math.sqrt(min(1 - each.rise / self.chi2_scale / PLAUSIBLE, 1.0))
             widest += list(best + change + spare * (ends - best))
         low, high = np.log10(np.maximum([min(widest), max(widest)], 1.0) / best)
+        # A saturated line is surely there, however many decades its core may hide, unless another
+        # minimum does without it altogether.
+        hidden = math.log10(max(self._deepest(own, LOG_N + ion), 1.0))
         if hidden > 1 and all(change > -(1 - 1e-6) * best for change, _ in changes):
             low = max(low, -hidden - 0.5)
         low, high = -math.inf if low < -_OPEN - hidden else low, math.inf if high > _OPEN else high
@@ -158,21 +157,16 @@ class Intervals:
         unrelated = moves.arrangement.unrelated[type_ids]
         if not unrelated.any():
             return 0.0
-        order = np.argsort(moves.problem.log_wavelength, kind="stable")
-        where = moves.problem.log_wavelength[order]
-        taken = 1 - moves.problem.transmission(rows[unrelated], type_ids[unrelated])[order]
-        noise = 1 / np.maximum(moves.problem.predict(rows, type_ids)[1][order], 1.0)
-        window = moves.arrangement.objective.window[order]
+        taken = 1 - moves.problem.transmission(rows[unrelated], type_ids[unrelated])
+        noise = 1 / np.maximum(moves.problem.predict(rows, type_ids).continuum, 1.0)
+        window = moves.arrangement.objective.window
         crowding = np.bincount(window, taken > _FOREIGN) / np.bincount(window)
         shares = np.zeros(own.size)
         for number, index in enumerate(own):
             lines = moves.lines[type_ids[index]][moves.lines[type_ids[index]]["slot"] == slot]
-            b, depths = widths_and_depths(lines, rows[index])
-            widths = np.hypot(b, moves.lsf_width[type_ids[index]])
-            centres = lines["log_wavelength"] + math.log1p(rows[index, Z])
-            at = np.minimum(where.searchsorted(centres), where.size - 1)
-            if (seen := C_KMS * np.abs(where[at] - centres) < widths).any():
-                depth, at = -np.expm1(-depths * b / widths)[seen] + 1e-9, at[seen]
+            at, seen, depths = moves.at_centres(lines, rows[index], type_ids[index])
+            if seen.any():
+                depth, at = -np.expm1(-depths[seen]) + 1e-9, at[seen]
                 # A clean line is of no help if it is lost in the noise.
                 best = ((taken[at] + noise[at]) / depth).min()
                 hidden = min(best, taken[at[depth.argmax()]] / depth.max(), 1.0)
@@ -184,9 +178,9 @@ class Intervals:
     def _is_seen(self, own: np.ndarray, slot: int) -> bool:
         """Return whether the data show an ion, and not only the prior on its ratio to others."""
         rows, type_ids = self.state.rows.copy(), self.state.type_ids
-        with_it = self.moves.problem.predict(rows, type_ids)[0]
+        with_it = self.moves.problem.predict(rows, type_ids).residuals
         rows[own, slot] = 0.0
-        without = self.moves.problem.predict(rows, type_ids)[0]
+        without = self.moves.problem.predict(rows, type_ids).residuals
         # Noise gives each further component about one unit.
         return bool(
             without @ without - with_it @ with_it > (SIGMAS**2 + own.size - 1) * self.chi2_scale

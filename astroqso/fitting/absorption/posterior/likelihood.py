@@ -204,15 +204,15 @@ class Objective:
         recent = [(problem.evaluations, problem.jacobians) for problem in self._problems]
         return np.sum([self._spent.tolist(), *recent], axis=0).tolist()
 
-    def surroundings_of(self, type_ids: Sequence[ComponentType]) -> tuple[list[float], list[float]]:
+    def surroundings_of(self, types: Sequence[ComponentType]) -> tuple[list[float], list[float]]:
         """Return the best FWHM at which each type is seen, and the density of lines there."""
         ends = np.array([(window.low, window.high) for window in self.windows])
         fwhm, densities = [], []
-        for type_id in type_ids:
+        for each in types:
             rest = np.array(
-                [e.wavelength for e in self.plan.absorbers[type_id.component.absorber].lines]
+                [e.wavelength for e in self.plan.absorbers[each.component.absorber].lines]
             )
-            blue, red = np.outer([1 + type_id.low[Z], 1 + type_id.high[Z]], rest)
+            blue, red = np.outer([1 + each.low[Z], 1 + each.high[Z]], rest)
             gaps = np.maximum(ends[:, [0]] - red, blue - ends[:, [1]]).min(axis=1)
             seen = np.flatnonzero(gaps <= max(gaps.min(), 0.0))
             fwhm.append(min(self._fwhm[index] for index in seen))
@@ -248,7 +248,7 @@ class Objective:
     def problem(
         self,
         values: Values,
-        type_ids: Sequence[ComponentType],
+        types: Sequence[ComponentType],
         grid: Grid,
         physical: bool = False,
         tangents: Mapping[int, np.ndarray | None] | None = None,
@@ -265,20 +265,15 @@ class Objective:
             for index in self._firsts
         ]
         stretches = [block.stretch for block in blocks]
-        spans = np.array([forward.span_of(stretch, grid.negligible) for stretch in stretches])
-        lines = [
-            forward.in_windows(
-                forward.component_lines(self.plan, values, type_id.component),
-                np.array(type_id.low),
-                np.array(type_id.high),
-                spans,
-                grid.negligible,
-            )
-            for type_id in type_ids
-        ]
-        components = [type_id.component for type_id in type_ids]
+        components = [each.component for each in types]
+        lines = forward.lines_in_view(
+            stretches,
+            [forward.component_lines(self.plan, values, each) for each in components],
+            [(np.array(each.low), np.array(each.high)) for each in types],
+            grid.negligible,
+        )
         priors = priors_of(
-            self.plan, components, *self.surroundings_of(type_ids), physical or self.physical
+            self.plan, components, *self.surroundings_of(types), physical or self.physical
         )
         layout = lay_out(stretches, lines, forward.coverings(self.plan, values), *grid, priors)
         layout = self._in_own_terms(layout, blocks) if self.astropy_continua else layout

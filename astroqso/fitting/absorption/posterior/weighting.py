@@ -131,7 +131,7 @@ class Weighting:
     ) -> None:
         """Measure the noise again, and find poor regions and ``spikes``, from a fit's residuals."""
         objective = self.objective
-        residuals, continuum = np.array(problem.predict(rows, type_ids)) / objective.weights
+        residuals, continuum = np.array(problem.predict(rows, type_ids)[:2]) / objective.weights
         named = ~arrangement.unrelated[type_ids]
         self._b = float(np.median(rows[named, B])) if named.any() else self._b
         parameters = arrangement.n_others + arrangement.sizes[type_ids].sum()

@@ -36,13 +36,9 @@ class Attribution:
         self._centres = self._line["log_wavelength"] + np.log1p(rows[:, Z])
         self._areas = self._line["strength"] * 10 ** rows[:, LOG_N]  # τ₀ b
         self._b = rows[:, B]
-        pixels = moves.problem.log_wavelength
-        order = np.argsort(pixels, kind="stable")
-        passed = moves.problem.transmission(state.rows, state.type_ids)[order]
-        continuum = moves.problem.predict(state.rows, state.type_ids)[1][order]
+        _, continuum, passed = moves.problem.predict(state.rows, state.type_ids)
         # A line of 2 %, or as deep as one pixel's error, may have gone unnoticed.
         passed = passed - 0.02 - 1 / np.maximum(continuum, 1.0)
-        self._pixels = pixels[order]
         self._depths = np.where(passed > _BLACK, -np.log(np.maximum(passed, _BLACK)), np.inf)
 
     def _lines(self, type_id: int) -> np.ndarray:
@@ -119,18 +115,15 @@ class Attribution:
 
     def _claim(self, type_id: int, lines: np.ndarray, row: np.ndarray, source: int) -> Move | None:
         """Return the claim of one component, cut down to what its lines have room for."""
-        b, depths = widths_and_depths(lines, row)
-        centres = lines["log_wavelength"] + math.log1p(row[Z])
-        widths = np.hypot(b, self.moves.lsf_width[type_id])
-        nearest = np.minimum(self._pixels.searchsorted(centres), self._pixels.size - 1)
-        seen = C_KMS * np.abs(self._pixels[nearest] - centres) < widths
-        room = np.where(seen, self._depths[nearest] / (depths * b / widths), np.inf)
+        pixel, seen, depths = self.moves.at_centres(lines, row, type_id)
+        room = np.where(seen, self._depths[pixel] / depths, np.inf)
         own = lines["slot"] == lines["slot"][source]
         if min(room[own].min(), _RATIO_SLACK * room.min()) < _ROOM:
             return None
         for slot in np.unique(lines["slot"]):
             row[slot] += math.log10(min(room[lines["slot"] == slot].min(), 1.0))
-        areas = widths_and_depths(lines, row)[1] * b
+        b, depths = widths_and_depths(lines, row)
+        areas, centres = depths * b, lines["log_wavelength"] + math.log1p(row[Z])
         taken = (self._apart(centres, b, type_id) < 0.7) & (self._areas < 2.5 * areas[:, None])
         out = self.state.tags[self.interlopers[taken.any(axis=0)]].tolist()
         return self.moves.move(tuple(out), row[None], type_id) if out else None

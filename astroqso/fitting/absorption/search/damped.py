@@ -50,8 +50,8 @@ def damped_lines(moves: Moves, state: State, type_id: int) -> list[Move]:
 def _troughs(moves: Moves, state: State) -> list[list[float]]:
     """Return the ends in ln λ of each dark stretch that the present components do not explain."""
     problem, found = moves.problem, []
-    residuals, continuum = problem.predict(state.rows, state.type_ids)
-    model = continuum * problem.transmission(state.rows, state.type_ids)
+    residuals, continuum, transmission = problem.predict(state.rows, state.type_ids)
+    model = continuum * transmission
     for part in moves.arrangement.objective.parts:
         where = problem.log_wavelength[part]
         pixel = C_KMS * (where[-1] - where[0]) / where.size or 1.0

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +13,10 @@ import numpy as np
 from astroqso.constants import C_KMS
 from astroqso.engine.arrays import LOG_N, B, Z
 from astroqso.engine.problem import Problem
+from astroqso.engine.profiles import ROOT_PI
 from astroqso.fitting.absorption.free_parameters import Arrangement
 from astroqso.fitting.absorption.search.matched_filter import MatchedFilter
-from astroqso.models.forward import widths_and_depths
+from astroqso.models.forward import half_widths, widths_and_depths
 
 # Components within the first of these distances from a move, in joint widths, count as changed.
 # Those within the second are refitted with it: the nearest six, or more if interlopers take part,
@@ -152,15 +154,31 @@ class Moves:
 
     def extent(self, row: np.ndarray, type_id: int) -> float:
         """Return how far from its centre a component is plain to see, as a difference in z."""
-        b, depth = widths_and_depths(self.lines[type_id], row)
-        squares = np.maximum(
-            b**2 * np.log(math.e + depth), depth * b * self.lines[type_id]["damping"] / 2
-        )
-        return (
-            math.sqrt(squares.max(initial=0.0) + self.lsf_width[type_id] ** 2)
-            * (1 + row[Z])
-            / C_KMS
-        )
+        # The core counts out to an optical depth near 1, or to b if it is thin. So do the wings.
+        reach = half_widths(self.lines[type_id], row, lambda depth: math.e + depth, 2 / ROOT_PI)
+        return math.hypot(reach.max(initial=0.0), self.lsf_width[type_id]) * (1 + row[Z]) / C_KMS
+
+    @cached_property
+    def _by_wavelength(self) -> tuple[np.ndarray, np.ndarray]:
+        """The order that sorts the pixels of all windows, and their ln λ in that order."""
+        order = np.argsort(self.problem.log_wavelength, kind="stable")
+        return order, self.problem.log_wavelength[order]
+
+    def at_centres(
+        self, lines: np.ndarray, row: np.ndarray, type_id: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Look up the centres of some of a component's lines in the data.
+
+        Returns, for each line, the first pixel to the red of its centre, whether that pixel lies
+        within the line, and the central optical depth once the instrument has broadened the line.
+        """
+        order, log_wavelength = self._by_wavelength
+        b, depths = widths_and_depths(lines, row)
+        widths = np.hypot(b, self.lsf_width[type_id])
+        centres = lines["log_wavelength"] + math.log1p(row[Z])
+        at = np.minimum(log_wavelength.searchsorted(centres), order.size - 1)
+        seen = C_KMS * np.abs(log_wavelength[at] - centres) < widths
+        return order[at], seen, depths * b / widths
 
     def move(self, out: tuple[int, ...], rows: np.ndarray, *type_ids: int) -> Move:
         """Return the move that puts in these rows, brought within their bounds."""
