@@ -4,6 +4,7 @@ from astropy.table import Table
 from models.truth import MG, moved, observed, pixels, spectrum_of, transmission
 
 from astroqso import CMAESFitter, InputError, absorption_model, decompose, find_lines
+from astroqso.engine.problem import Problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::astroqso.AstroqsoWarning")
 RANGES = {"z": (moved(1.0, -100), moved(1.0, 100)), "b": (1, 15), "log_n": (10, 16)}
@@ -79,3 +80,13 @@ def test_no_component_makes_up_for_a_free_parameter_of_the_absorber():
     for seed in range(3):
         spectrum = spectrum_of(gas, snr=300, seed=seed, step=1.5)
         assert decompose(spectrum, lines, z=1.0, free="delta_alpha", seed=1).n_components == 1
+
+
+@pytest.mark.parametrize(("free", "most"), [([], 4), (["resolution"], 50)])
+def test_the_engine_is_set_up_again_only_while_the_instrument_changes(monkeypatch, free, most):
+    spectrum = spectrum_of([(MG, 1.0, 2.0, 12.5), (MG, 1.0001, 3.0, 12.4)])
+    built, build = [], Problem.__init__
+    monkeypatch.setattr(Problem, "__init__", lambda *given: built.append(build(*given)))
+    result = decompose(spectrum, MG, z=1.0, components=2, fwhm=7.0, free=free, seed=1)
+    assert 0 < len(built) <= most
+    assert result.windows["fwhm"][0] == pytest.approx(6.0 if free else 7.0, abs=0.5)

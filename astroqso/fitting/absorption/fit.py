@@ -39,6 +39,9 @@ _MOST_ROUNDS, _WEIGHING_ROUNDS = 5, 2
 # The default budget in evaluations: with the posterior, and in plain least squares, where CMA-ES
 # spends most and its evaluations are cheaper.
 _BUDGETS = (400_000, 5_000_000)
+_OPENING_ROUNDS = 4
+# A smaller fall in χ², in units of the noise, moves no parameter by more than 0.01 σ.
+_NEGLIGIBLE_GAIN = 1e-4
 _JOINT_EVALUATIONS = 3000  # for each parameter, where moves follow
 # At how many values across its bounds a parameter is tried before it is polished.
 _SCAN = {"shift": 9, "covering": 5, "zero_level": 3}
@@ -114,6 +117,10 @@ class _Fit:
         self.settings.report(stage, None, state.cost)
 
     @property
+    def _chi2_scale(self) -> float:
+        return self.weighting.noise_scale.chi2_scale
+
+    @property
     def search(self) -> Search:
         """The search at the present weights and outer parameters."""
         if self._search is None:
@@ -152,7 +159,7 @@ class _Fit:
             for _ in range(_MOST_ROUNDS):
                 if self.moving:
                     self.search.run(blends and strategy == "default")
-                if not (self._polish_outer() > weighting.noise_scale.chi2_scale and self.moving):
+                if not (self._polish_outer() > self._chi2_scale and self.moving):
                     break
                 blends = False
         if self.choosing and self.arrangement.stiff:
@@ -196,9 +203,11 @@ class _Fit:
             self._polish_outer()
         if any(name not in plan.places for name in arrangement.stiff):
             self._scan()
-            for _ in range(4):
+            for _ in range(_OPENING_ROUNDS):
+                count = len(self.type_ids)
                 self._sketch()
-                self._polish_outer()
+                if not self._polish_outer() and len(self.type_ids) == count:
+                    break
 
     def _sketch(self) -> float:
         """Search quickly, with at most two components more of a type, and return χ².
@@ -275,14 +284,18 @@ class _Fit:
         self._adopt(self.arrangement.model(self.rows, self.type_ids))
         own = self.arrangement
         joint = Joint(own, own.fine_grid(self.rows, self.type_ids), own.outer, project=True)
-        before = joint.residuals(joint.constraints.start)
+        start, negligible = joint.constraints.start, _NEGLIGIBLE_GAIN * self._chi2_scale
+        before = joint.residuals(start)
         self.settings.report("polishing", None, before @ before)
-        steps = 60 + 10 * len(own.outer)
+        # Each trial value of an outer parameter needs a new engine problem, so look before trying.
+        if not joint.constraints.has_inequalities and joint.predicted_gain(before) < negligible:
+            self._adopt(joint.model(start))
+            return 0.0
         found = polish(
             joint.residuals,
             joint.constraints,
             jacobian=joint.jacobian,
-            max_steps=steps,
+            max_steps=60 + 10 * len(own.outer),
             tolerance=1e-7,
         )
         if not found.feasible:
@@ -292,7 +305,7 @@ class _Fit:
 
     def _polish_continua(self) -> float:
         """Polish the astropy continua, and return by what χ² the search had them wrong."""
-        chi2_scale, error = self.weighting.noise_scale.chi2_scale, np.inf
+        chi2_scale, error = self._chi2_scale, np.inf
         seen = (
             self._search and self._search.moves.problem.predict(self.rows, self.type_ids).continuum
         )
@@ -318,7 +331,7 @@ class _Fit:
 
         def chi2_scale() -> float:
             self.weighting.learn(moves.problem, own, state.rows, state.type_ids, spikes=False)
-            return self.weighting.noise_scale.chi2_scale
+            return self._chi2_scale
 
         probable = partial(self.objective.problem, own.values, own.types, grid, physical=True)
         chosen, passed = most_probable_minimum(moves, probable, state, chi2_scale)

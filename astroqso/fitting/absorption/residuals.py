@@ -48,6 +48,7 @@ class Joint:
         self._inner = [self._plan.places[name] for name in arrangement.inner] if project else []
         self._best, self._best_rows = np.inf, arrangement.rows
         self._last: tuple[bytes, Problem] | None = None
+        self._last_jacobian: tuple[bytes, np.ndarray] | None = None
 
     def _problem(self, values: np.ndarray) -> Problem:
         key = values[self._others].tobytes()
@@ -122,8 +123,21 @@ class Joint:
             rows, type_ids, self._places, values[:, self._in_rows]
         )
 
+    def predicted_gain(self, residuals: np.ndarray) -> float:
+        """Return the fall in χ² that a Gauss-Newton step from the start predicts, bounds aside."""
+        if not np.isfinite(residuals).all():
+            return np.inf
+        jacobian = self.jacobian(self.constraints.start)
+        explained = residuals @ jacobian @ orthonormalising(jacobian)[0]
+        return float(explained @ explained)
+
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         """Return the residuals' derivatives, less what the solved parameters would take up."""
+        if self._last_jacobian is None or self._last_jacobian[0] != x.tobytes():
+            self._last_jacobian = x.tobytes(), self._jacobian(x)
+        return self._last_jacobian[1]
+
+    def _jacobian(self, x: np.ndarray) -> np.ndarray:
         problem, rows, values = self._solve(x)
         arrangement, type_ids = self.arrangement, self.arrangement.type_ids
         chain = self.constraints.derivative(x)
