@@ -11,6 +11,7 @@ from astropy import units as u
 from astropy.table import Table
 from scipy.special import chdtrc
 
+from astroqso.analysis.flags import EXCITATION_FLAGS, TOTAL_FLAGS
 from astroqso.atomic import RotationalLevel, rotational_level
 
 LN_10 = math.log(10)
@@ -79,7 +80,9 @@ def excitation_table(totals: Table) -> Table:
         cells |= {"t01": lowest.temperature, "t01_err": lowest.error}
         cells |= {"t_ex": fitted.temperature, "t_ex_err": fitted.error}
         flags += [lowest.flag, fitted.flag]
-        rows.append(cells | {"flags": ",".join(filter(None, dict.fromkeys(flags)))})
+        rows.append(
+            cells | {"flags": EXCITATION_FLAGS.join({name: True for name in flags if name})}
+        )
     types = {"absorber": int, "molecule": str, "n_levels": int}
     types |= dict.fromkeys(_COLUMNS + _TEMPERATURES, float) | {"flags": str}
     columns: dict[str, np.ndarray] = {
@@ -95,7 +98,7 @@ def populations(totals: Table) -> dict[tuple[int, str], list[Population]]:
         if level := rotational_level(str(row["ion"])):
             # A table that was read from a file has masks in place of NaN and of empty text.
             values = [math.nan if row[key] is np.ma.masked else float(row[key]) for key in _COLUMNS]
-            kind = _kind(str(row["flags"]).split(","), values[0], values[-1])
+            kind = _kind(TOTAL_FLAGS.split(row["flags"]), values[0], values[-1])
             key = int(row["absorber"]), level.molecule
             found.setdefault(key, []).append(Population(level, kind, *values))
     return {key: sorted(levels, key=lambda each: each.level.j) for key, levels in found.items()}

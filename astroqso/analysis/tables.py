@@ -9,6 +9,7 @@ import numpy as np
 from astropy import units as u
 from astropy.table import Table
 
+from astroqso.analysis.flags import COMPONENT_FLAGS, TOTAL_FLAGS
 from astroqso.analysis.velocity import velocity, velocity_zeros
 from astroqso.constants import C_KMS, FWHM_PER_SIGMA
 from astroqso.engine.arrays import B, Z
@@ -126,7 +127,7 @@ def _total(
 ) -> dict[str, Any]:
     if not entries:
         low, high = ends or (math.nan, math.nan)
-        flags = "not_detected" + ",upper_limit" * math.isfinite(high)
+        flags = TOTAL_FLAGS.join({"not_detected": True, "upper_limit": math.isfinite(high)})
         cells: dict[str, Any] = {"n_components": 0, "at_bound": ""}
         return cells | {"flags": flags, "log_n_low": low, "log_n_high": high}
     columns = 10 ** np.array([entry.cells["log_n"] for entry in entries])
@@ -160,7 +161,7 @@ def _total(
         cells["log_n_limit"] = max(
             alone or _limit(log_n, error), high if high < math.inf else -math.inf
         )
-    flags = ",".join(name for name, on in raised.items() if on)
+    flags = TOTAL_FLAGS.join(raised)
     return cells | {"flags": flags, "log_n_low": low, "log_n_high": high}
 
 
@@ -259,7 +260,7 @@ class _Rows:
         # The column of a thin or a damped line does not depend on its b.
         held = [name for name in bounded if name != names["b"] or not (thin or depth < 0)]
         facts = {"at_bound": any(map(self._at_bound, held)), "black": depth > _BLACK}
-        cells["flags"] = ",".join(name for name, on in flags.items() if on)
+        cells["flags"] = COMPONENT_FLAGS.join(flags)
         return _Entry(cells, column, {name for name, on in facts.items() if on})
 
     def _at_bound(self, name: str, ends: tuple[int, ...] = (0, 1)) -> bool:

@@ -10,6 +10,7 @@ from astropy import units as u
 from astropy.table import Table
 from scipy.special import ndtr
 
+from astroqso.analysis.flags import MEASUREMENT_FLAGS
 from astroqso.analysis.measure.features import Feature, Sightline, Strip, edges_of
 from astroqso.analysis.measure.normalized import ModelParts
 from astroqso.analysis.tables import LN_10, full_covariance
@@ -164,7 +165,7 @@ class _Line:
             "truncated": seen < 1 - _SHARE,
             "poor_fit": shares @ (self.strip.misfit > 1) > _SHARE,
         }
-        return cells | {"flags": ",".join(name for name, on in flags.items() if on)}
+        return cells | {"flags": MEASUREMENT_FLAGS.join(flags)}
 
     def _assumed(self) -> np.ndarray:
         """Return the profile of equal thin lines at the components' places, with unit area."""

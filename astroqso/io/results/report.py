@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from astroqso.analysis.flags import COMPONENT_FLAGS
 from astroqso.constants import C_KMS
 from astroqso.io.results.scale import scales
 
@@ -244,7 +245,7 @@ def report_text(fit: Fit, notes: Sequence[str] = ()) -> str:
 
 def _unlisted(components: Table) -> str:
     """Return what the terminal says in place of a long table of components."""
-    flags = Counter(flag for each in components["flags"] for flag in each.split(",") if flag)
+    flags = Counter(flag for each in components["flags"] for flag in COMPONENT_FLAGS.split(each))
     counts = ", ".join(f"{count} {flag}" for flag, count in flags.most_common())
     return (
         f"The table of components has {len(components)} rows{f' ({counts})' * bool(counts)}. "
