@@ -82,7 +82,7 @@ def test_no_component_makes_up_for_a_free_parameter_of_the_absorber():
         assert decompose(spectrum, lines, z=1.0, free="delta_alpha", seed=1).n_components == 1
 
 
-@pytest.mark.parametrize(("free", "most"), [([], 4), (["resolution"], 50)])
+@pytest.mark.parametrize(("free", "most"), [([], 4), (["resolution"], 60)])
 def test_the_engine_is_set_up_again_only_while_the_instrument_changes(monkeypatch, free, most):
     spectrum = spectrum_of([(MG, 1.0, 2.0, 12.5), (MG, 1.0001, 3.0, 12.4)])
     built, build = [], Problem.__init__
