@@ -111,10 +111,8 @@ def _transmission(
     shift = values.get(f"shift_{spectrum}", 0.0)
     ends = plan.instruments[spectrum].true_wavelength([part[[0, -1]] for part in parts], shift)
     fwhm = max(forward.fwhm_at(plan, values, spectrum, at) for at in wavelength[[0, -1]])
-    rows, solved = (
-        plan.rows(values),
-        {n for i in range(len(plan.windows)) for n in plan.coefficients(i)},
-    )
+    rows = plan.rows(values)
+    solved = {n for i in range(len(plan.windows)) for n in plan.coefficients(i)}
     others = tuple(
         each for each in values.items() if each[0] not in plan.places and each[0] not in solved
     )

@@ -206,10 +206,8 @@ class _Rows:
         return min(fwhm_at(plan, self.values, *where) for where in seen or [(0, centres[0])])
 
     def _error(self, gradient: dict[str, float]) -> float:
-        places, vector = (
-            [self.position[name] for name in gradient],
-            np.array(list(gradient.values())),
-        )
+        places = [self.position[name] for name in gradient]
+        vector = np.array(list(gradient.values()))
         return float(
             np.sqrt(np.maximum(vector @ self.covariance[np.ix_(places, places)] @ vector, 0))
         )

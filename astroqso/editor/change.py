@@ -93,10 +93,8 @@ class Change:
         changed = merged([*self._ranges, *lines.ranges(present, TELLING).tolist()])
         model.meta[CHANGED] = changed.tolist()
         model.meta[MARKED] = marked = self._marked(lines)
-        info, concerned = (
-            OptimizeResult(self.result.fit_info),
-            self._concerned(lines, changed, marked),
-        )
+        info = OptimizeResult(self.result.fit_info)
+        concerned = self._concerned(lines, changed, marked)
         info.intervals = without_intervals(info, concerned)
         if "tables" in info:
             renewal = Renewal(self._part(model, present), present, set(present), concerned)

@@ -174,10 +174,8 @@ def _telling(lines: Lines, ranges: np.ndarray) -> np.ndarray:
 
 def _likeliest(lines: Lines, ranges: np.ndarray, groups: list[set[int]], most: float) -> set[int]:
     """Return groups that show in some ranges, with ``most`` lines: the small and deep first."""
-    own, counts = (
-        _telling(lines, ranges),
-        np.bincount(lines.seen["component"], minlength=len(groups)),
-    )
+    own = _telling(lines, ranges)
+    counts = np.bincount(lines.seen["component"], minlength=len(groups))
     sizes = np.array([counts[list(groups[i])].sum() for i in own["component"]], dtype=int)
     found: set[int] = set()
     for index in own["component"][np.argsort(sizes / np.minimum(own["depth"], 1), kind="stable")]:

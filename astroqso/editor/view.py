@@ -244,10 +244,8 @@ class View:
 
 def _single(panel: Panel, inventory: Inventory, component: int) -> list[Artist]:
     """Mark one component's lines in a panel, and draw what it alone would absorb."""
-    places, own = (
-        panel.places[panel.lines["component"] == component],
-        inventory.spectra[panel.spectrum],
-    )
+    places = panel.places[panel.lines["component"] == component]
+    own = inventory.spectra[panel.spectrum]
     drawn: list[Artist] = [panel.ax.axvline(x, color=canvas.BLUE, lw=3, alpha=0.2) for x in places]
     if drawn:
         part = own.pixels.between(*panel.wavelength(np.array(panel.ax.get_xlim())))

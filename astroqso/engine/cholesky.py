@@ -1,4 +1,4 @@
-"""Cholesky's solution of normal equations."""
+"""Solving normal equations by Cholesky decomposition."""
 
 import math
 

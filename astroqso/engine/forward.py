@@ -1,9 +1,10 @@
-"""The forward model: optical depth, convolution, continuum and χ².
+"""The forward model: optical depth, convolution, continuum and χ². See docs/method/model.rst.
 
-The *cost* of some components is their χ² plus −2 ln of their priors, where there are any.
+The *cost* of a set of components is χ² plus −2 ln of their priors, if they have any.
 
-Components are always added to a *background*, which holds the effect of all others. Only the pixels
-that they reach are computed; the rest are in the background's sums already.
+A search changes only a few components at a time. So the effect of all the others is computed once,
+as the *background*, and an evaluation adds the few to it. Only the pixels that those reach are
+computed again; the background's sums already hold the rest.
 """
 
 import math
@@ -16,14 +17,14 @@ from astroqso.engine.arrays import TEMPERATURE, Absorption, B, Setup, Workspace,
 from astroqso.engine.cholesky import solve
 from astroqso.engine.lyman import EDGE_REACH, LEAST_POWER, continuum_shape
 from astroqso.engine.priors import LN_10, add_components
-from astroqso.engine.profiles import DOPPLER, LYMAN_LIMIT, PSEUDO_VOIGT, ROOT_PI, mix, shape
-from astroqso.engine.simd import WIDTH, decay, load, point, spread, store, total
+from astroqso.engine.profiles import DOPPLER, LYMAN_LIMIT, PSEUDO_VOIGT, ROOT_PI, set_mixture, shape
+from astroqso.engine.simd import WIDTH, exp_minus, load, point, spread, store, total
 from astroqso.jit import inline, inner, kernel
 
 
 @inline
 def line_state(line: Any, rows: np.ndarray, component: int) -> tuple[float, float]:
-    """Return a line's b, and the logarithm of its central optical depth times b / strength."""
+    """Return a line's Doppler parameter in km/s, and the natural logarithm of its column."""
     b = math.sqrt(
         line.b_scale * rows[component, B] ** 2 + line.thermal * rows[component, TEMPERATURE]
     )
@@ -32,14 +33,14 @@ def line_state(line: Any, rows: np.ndarray, component: int) -> tuple[float, floa
 
 @inline
 def is_copy(line: Any, before: Any) -> bool:
-    """Return whether a line is the one before it, as another window sees it."""
+    """Return whether a line is the same transition as the one before, in a later window."""
     same = line.wavelength == before.wavelength and line.strength == before.strength
     return same and line.slot == before.slot and line.window > before.window
 
 
 @inline
 def central_depth(line: Any, b: float, log_column: float) -> float:
-    """Return τ₀. That of a Lyman limit does not depend on b."""
+    """Return the central optical depth τ₀. That of a Lyman limit does not depend on b."""
     return line.strength * math.exp(log_column) / (1.0 if line.profile == LYMAN_LIMIT else b)
 
 
@@ -54,13 +55,17 @@ def continuum_at(basis: np.ndarray, coefficients: np.ndarray, window: int, block
 
 @inline
 def reach(profile: int, depth: float, damping: float) -> float:
-    """Return the u beyond which a line has fallen by the factor ``depth``."""
+    """Return the offset u, in units of b, at which a line has fallen by the factor ``depth``.
+
+    This is the kernels' form of `astroqso.models.forward.half_widths`, which they cannot call.
+    """
     core = math.log(depth) if depth > 1.0 else 0.0
     if profile == DOPPLER:
         return math.sqrt(core)
     if profile == LYMAN_LIMIT:
         return EDGE_REACH
-    # The wings of a pseudo-Voigt are up to twice too strong.
+    # Derived: far out, H = a / (√π u²). The wings of a pseudo-Voigt are up to twice as strong. The
+    # 1 and 2 below are margins for where core and wings overlap.
     wing = depth * damping / ROOT_PI * (2.0 if profile == PSEUDO_VOIGT else 1.0)
     return math.sqrt(max(core + 1.0, wing + 2.0))
 
@@ -69,14 +74,15 @@ def reach(profile: int, depth: float, damping: float) -> float:
 def place(
     setup: Setup, rows: np.ndarray, type_ids: np.ndarray, floor: float, placements: Any
 ) -> int:
-    """Find where each line of each component is deeper than ``floor``; return how many are.
+    """Fill ``placements`` with the lines that are deeper than ``floor``, and return their number.
 
-    A component of type ~k takes away the optical depth that one of type k adds.
+    A negative type ``~k`` stands for removing a component of type k: its optical depth is
+    subtracted.
     """
     count = 0
     for component in range(len(type_ids)):
-        stretch = 1.0 + rows[component, Z]
-        log_stretch = math.log(stretch)
+        redshift_factor = 1.0 + rows[component, Z]
+        log_redshift_factor = math.log(redshift_factor)
         type_id, sign = (
             (type_ids[component], 1.0) if type_ids[component] >= 0 else (~type_ids[component], -1.0)
         )
@@ -90,7 +96,7 @@ def place(
                 # u is linear in 1/λ, so a line reaches a little further to the red.
                 extent = reach(line.profile, tau / floor, damping) * b / C_KMS
                 extent = extent * (1.0 + extent) if extent < 0.5 else 100.0
-            centre = line.log_wavelength + log_stretch - window.log_start
+            centre = line.log_wavelength + log_redshift_factor - window.log_start
             per_block, size = 1.0 / (window.step * WIDTH), window.fine_end - window.fine_first
             low, high = (centre - extent) * per_block, (centre + extent) * per_block
             if line.profile == LYMAN_LIMIT:
@@ -99,7 +105,7 @@ def place(
                 continue
             placement = placements[count]
             placement.component, placement.line = component, index
-            placement.centre, placement.b = line.wavelength * stretch, b
+            placement.centre, placement.b = line.wavelength * redshift_factor, b
             placement.tau, placement.damping = sign * tau, damping
             placement.fine_first = window.fine_first + int(max(low, 0.0))
             placement.fine_end = window.fine_first + min(int(high) + 1, size)
@@ -111,6 +117,7 @@ def place(
 
 @inline
 def _find_spans(setup: Setup, work: Workspace, placements: int) -> int:
+    """Merge the pixels that the placed lines reach into ``work.spans``; return their number."""
     for index in range(placements):
         for block in range(work.placements[index].first, work.placements[index].end):
             work.touched[block] = True
@@ -140,9 +147,10 @@ def fine_blocks_of(bands: np.ndarray, span: Any) -> Any:
 
 @inner
 def _add_line(placement: Any, line: Any, wavenumber: Any, tau: Any, mixture: np.ndarray) -> None:
+    """Add one placed line to the optical depth on the fine grid."""
     profile, layer, depth, damping = line.profile, line.layer, placement.tau, placement.damping
     if profile == PSEUDO_VOIGT:
-        mix(damping, mixture)
+        set_mixture(damping, mixture)
     scale = C_KMS / placement.b
     slope = placement.centre * scale
     if profile == LYMAN_LIMIT:
@@ -156,21 +164,21 @@ def _add_line(placement: Any, line: Any, wavenumber: Any, tau: Any, mixture: np.
 
 
 @inline
-def _observe(setup: Setup, work: Workspace, span: Any) -> None:
-    """Turn optical depth into transmission at the pixels."""
+def _convolve(setup: Setup, work: Workspace, span: Any) -> None:
+    """Turn a span's optical depth into transmission, and convolve that to the pixels."""
     tau, fine, weights = work.absorption.tau, work.fine, setup.weights
     for block in fine_blocks_of(setup.bands, span):
-        store(fine, block, decay(load(tau, (0, block))))
+        store(fine, block, exp_minus(load(tau, (0, block))))
     for layer in range(1, len(setup.covering)):
         covering = setup.covering[layer]
         for block in fine_blocks_of(setup.bands, span):
-            passed = 1.0 - covering + covering * decay(load(tau, (layer, block)))
+            passed = 1.0 - covering + covering * exp_minus(load(tau, (layer, block)))
             store(fine, block, load(fine, block) * passed)
     zero = setup.windows[span.window].zero_level
     for block in range(span.first, span.end):
         band = setup.bands[block]
         shift = band.offset - band.start
-        # Four sums, so that no addition waits for the one before it.
+        # Four separate sums let the processor overlap the additions.
         s0 = s1 = s2 = s3 = spread(0.0)
         for i in range(band.start, band.start + band.count, 4):
             s0 += load(weights, i + shift) * point(fine, i)
@@ -182,16 +190,14 @@ def _observe(setup: Setup, work: Workspace, span: Any) -> None:
 
 @inline
 def _update_sums(setup: Setup, background: Absorption, absorption: Absorption, span: Any) -> None:
-    """Replace the background's share of a span in the continuum's normal equations."""
+    """Update the continuum's normal equations for the change of transmission in a span."""
     terms = len(setup.basis)
     for j in range(terms):
         for k in range(j + 1):
             left = right = spread(0.0)
             for block in range(span.first, span.end):
-                new, old = (
-                    load(absorption.transmission, block),
-                    load(background.transmission, block),
-                )
+                new = load(absorption.transmission, block)
+                old = load(background.transmission, block)
                 change = (new - old) * load(setup.basis, (j, block))
                 left += change * (new + old) * load(setup.basis, (k, block))
                 if k == 0:
@@ -213,7 +219,8 @@ def _solve_continua(setup: Setup, work: Workspace) -> float:
             coefficients[j] = sums[window, j, known + 1] - sums[window, known, j]
         chi2 += setup.windows[window].data_sum
         chi2 += sums[window, known, known] - 2.0 * sums[window, known, known + 1]
-        # The basis is orthonormal, so a pivot this small is only rounding in a black window.
+        # The basis is orthonormal, so a pivot this small is only rounding, in a window without any
+        # flux.
         chi2 -= solve(work.factor, coefficients, known, 1e-13)
     return chi2
 
@@ -246,7 +253,7 @@ def evaluate(
         )
     copy_sums(background, absorption)
     for index in range(spans):
-        _observe(setup, work, work.spans[index])
+        _convolve(setup, work, work.spans[index])
         _update_sums(setup, background, absorption, work.spans[index])
     return _solve_continua(setup, work) + add_components(
         setup, rows, type_ids, absorption.prior_sums
@@ -262,7 +269,7 @@ def absorb(
     type_ids: np.ndarray,
     result: Absorption,
 ) -> float:
-    """Add components to a background, write the whole outcome to ``result``; return the cost."""
+    """Add components to a background, write all pixels to ``result``, and return the cost."""
     cost, spans = evaluate(setup, background, work, rows, type_ids)
     for layer in range(len(setup.covering)):
         for block in range(len(setup.wavenumber)):
@@ -280,8 +287,8 @@ def absorb(
 
 
 @inline
-def _place_among(old: Any, old_type_ids: Any, rows: Any, type_ids: Any, component: int) -> int:
-    """Return where a component is among others that are in order of z, or else −1."""
+def _index_among(old: Any, old_type_ids: Any, rows: Any, type_ids: Any, component: int) -> int:
+    """Return the index of an identical component in ``old``, which is sorted by z, or −1."""
     low, high = 0, len(old)
     while low < high:
         middle = (low + high) // 2
@@ -294,12 +301,12 @@ def _place_among(old: Any, old_type_ids: Any, rows: Any, type_ids: Any, componen
 
 @kernel
 def differences(old: Any, old_type_ids: Any, rows: Any, type_ids: Any, new: Any, gone: Any) -> int:
-    """Mark the components that are ``new``, and the old that are ``gone``; return how many."""
+    """Compare two sets of components. Mark the ``new`` and the ``gone``, and count them."""
     count = len(old) + len(rows)
     for index in range(len(old)):
         gone[index] = True
     for component in range(len(rows)):
-        index = _place_among(old, old_type_ids, rows, type_ids, component)
+        index = _index_among(old, old_type_ids, rows, type_ids, component)
         new[component] = index < 0 or not gone[index]
         if not new[component]:
             gone[index] = False

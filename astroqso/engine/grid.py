@@ -1,4 +1,4 @@
-"""Laying windows and lines out as the arrays that kernels read."""
+"""Building the kernels' arrays: the fine grid, the convolution and the continuum's basis."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -16,7 +16,7 @@ _CHUNK = 4096  # rows of the banded matrix built at once, so that the temporarie
 
 
 class Stretch(NamedTuple):
-    """The good pixels of one window. Flux and continuum are in units of the error."""
+    """The good pixels of one window, as input. Flux and continuum are divided by the error."""
 
     wavelength: np.ndarray  # in vacuum, rising
     data: np.ndarray
@@ -28,11 +28,12 @@ class Stretch(NamedTuple):
 
 
 class Priors(NamedTuple):
-    """The priors of each type of component, as `Setup` holds them."""
+    """The priors of each component type, as `Setup.priors` and `Setup.columns` hold them."""
 
     records: np.ndarray
     columns: np.ndarray
-    # For each absorber, how many components the expected ion ratios count for.
+    # For each absorber, the weight of its expected ion ratios, as an equivalent number of
+    # components.
     weights: np.ndarray
 
     @classmethod
@@ -42,7 +43,7 @@ class Priors(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """A setup, the light without any line, and the way back to the caller's terms."""
+    """A setup, its state without any line, and how to map results back to the input."""
 
     setup: Setup
     unabsorbed: Absorption
@@ -58,7 +59,11 @@ def lay_out(
     negligible: float,
     priors: Priors | None = None,
 ) -> Layout:
-    """Build a setup from windows and each type's lines, on a grid of ``step`` km/s or less."""
+    """Build the arrays for some windows and for each component type's lines.
+
+    The fine grid has a ``step`` in km/s, or less where the line-spread function needs it. A line is
+    cut off where its optical depth falls below ``negligible``.
+    """
     priors = priors or Priors.flat(len(lines))
     windows = np.zeros(len(stretches), WINDOW)
     grids = [_grid(stretch, step, negligible) for stretch in stretches]
@@ -66,10 +71,8 @@ def lay_out(
     fine_sizes = [grid.fine_blocks for grid in grids]
     _check_size(sum(fine_sizes) * WIDTH, sum(int(grid.bands["count"].sum()) for grid in grids))
     windows["end"], windows["fine_end"] = np.cumsum(sizes), np.cumsum(fine_sizes)
-    windows["first"], windows["fine_first"] = (
-        windows["end"] - sizes,
-        windows["fine_end"] - fine_sizes,
-    )
+    windows["first"] = windows["end"] - sizes
+    windows["fine_first"] = windows["fine_end"] - fine_sizes
 
     bands = np.concatenate([grid.bands for grid in grids])
     bands["start"] += np.repeat(windows["fine_first"] * WIDTH, sizes)
@@ -105,7 +108,8 @@ def lay_out(
         fine[:] = np.exp(-(grid.start + grid.step * np.arange(fine.size)) / C_KMS)
         _fill_weights(stretch, grid, setup.weights[bands["offset"][window["first"]] :])
 
-        # An orthonormal basis keeps the normal equations sound for any flux unit and degree.
+        # An orthonormal basis keeps the normal equations well conditioned at any flux unit and
+        # degree.
         orthonormal, triangle = np.linalg.qr(stretch.basis)
         to_basis.append(np.linalg.pinv(triangle) if triangle.size else triangle)
         columns = np.zeros((terms + 2, len(stretch.data)))
@@ -118,7 +122,7 @@ def lay_out(
         )
         unabsorbed.sums[index] = columns[:-1] @ columns.T
         if stretch.prior is not None:
-            # A Gaussian prior is one more datum for each coefficient, which no line absorbs.
+            # A Gaussian prior acts as one more data point for each coefficient.
             mean, weight = stretch.prior
             design, datum = weight[:, None] * to_basis[-1], weight * mean
             unabsorbed.sums[index, : len(mean), : len(mean)] += design.T @ design
@@ -138,6 +142,7 @@ class _Grid(NamedTuple):
 
 
 def _grid(stretch: Stretch, step: float, negligible: float) -> _Grid:
+    """Return the fine grid that a window needs, and the part of it that each pixel block takes."""
     count = len(stretch.wavelength)
     pixels = np.minimum(np.arange(count + -count % WIDTH), count - 1).reshape(-1, WIDTH)
     velocity, reach = C_KMS * np.log(stretch.wavelength), stretch.lsf.reach(negligible)
@@ -146,7 +151,8 @@ def _grid(stretch: Stretch, step: float, negligible: float) -> _Grid:
     high = np.maximum.accumulate((velocity + reach)[pixels].max(axis=1))
     step = min(step, stretch.lsf.max_step)
     _check_size((high[-1] - low[0]) / step, 0)
-    # On a lattice, so that a slightly different resolution moves no point.
+    # The grid starts at a multiple of its step, so that a small change of resolution moves no
+    # point. Differences in the resolution are then smooth.
     start = np.floor(low[0] / step) * step
     # The convolution takes four points at a time.
     first = np.maximum(np.floor((low - start) / step / 4), 0).astype(int) * 4
@@ -157,6 +163,7 @@ def _grid(stretch: Stretch, step: float, negligible: float) -> _Grid:
 
 
 def _fill_weights(stretch: Stretch, grid: _Grid, weights: np.ndarray) -> None:
+    """Sample the line-spread function on the fine grid, with a sum of 1 for each pixel."""
     counts = grid.bands["count"]
     offsets = np.cumsum(counts) - counts
     velocity = C_KMS * np.log(stretch.wavelength) - grid.start
@@ -174,6 +181,7 @@ def _fill_weights(stretch: Stretch, grid: _Grid, weights: np.ndarray) -> None:
 
 
 def _check_size(points: float, rows: int) -> None:
+    """Refuse a model that would exhaust the memory."""
     for size, limit, what in (
         (points, MAX_FINE_POINTS, "fine-grid points"),
         (rows * WIDTH, MAX_LSF_WEIGHTS, "line-spread weights"),

@@ -1,4 +1,8 @@
-"""Analytic derivatives of the model, line by line, and the normal equations that they give."""
+"""The analytic Jacobian of the model, and the normal equations of a least-squares step.
+
+Each line's flux is differentiated by three quantities: its ln λ, its ln b and its ln N. The chain
+rule then takes these to the component's z, b, temperature and log N.
+"""
 
 from typing import Any
 
@@ -9,14 +13,16 @@ from astroqso.engine.arrays import TEMPERATURE, Absorption, B, Setup, Workspace,
 from astroqso.engine.forward import continuum_at, evaluate, place
 from astroqso.engine.lyman import continuum_shape
 from astroqso.engine.priors import LN_10
-from astroqso.engine.profiles import LYMAN_LIMIT, PSEUDO_VOIGT, mix, shape
-from astroqso.engine.simd import WIDTH, decay, load, point, spread, store, total
+from astroqso.engine.profiles import LYMAN_LIMIT, PSEUDO_VOIGT, set_mixture, shape
+from astroqso.engine.simd import WIDTH, exp_minus, load, point, spread, store, total
 from astroqso.jit import inline, inner, kernel
 
 
 @inner
-def allot(setup: Setup, work: Workspace, rows: Any, type_ids: Any, floor: float) -> tuple[int, int]:
-    """Give each line room for its derivatives. Return the numbers of lines and of blocks."""
+def place_derivatives(
+    setup: Setup, work: Workspace, rows: Any, type_ids: Any, floor: float
+) -> tuple[int, int]:
+    """Place the lines and assign each its storage. Return the numbers of lines and of blocks."""
     placements, size = place(setup, rows, type_ids, floor, work.placements), 0
     for index in range(placements):
         placement = work.placements[index]
@@ -35,7 +41,7 @@ def differentiate(
         line = setup.lines[placement.line]
         profile, layer, covering = line.profile, line.layer, setup.covering[line.layer]
         if profile == PSEUDO_VOIGT:
-            mix(placement.damping, work.mixture)
+            set_mixture(placement.damping, work.mixture)
         scale = C_KMS / placement.b
         for block in range(placement.fine_first, placement.fine_end):
             ratio = load(setup.wavenumber, block) * (placement.centre * scale)
@@ -45,7 +51,7 @@ def differentiate(
                 h, h_u, k = shape(profile, ratio - scale, placement.damping, work.mixture)
             lost = load(work.fine, block) * placement.tau
             if layer:
-                through = covering * decay(load(work.absorption.tau, (layer, block)))
+                through = covering * exp_minus(load(work.absorption.tau, (layer, block)))
                 lost *= through / (1.0 - covering + through)
             store(fine, (0, block), lost * h_u * ratio)
             store(fine, (1, block), lost * k)
@@ -67,8 +73,12 @@ def differentiate(
 
 
 @inline
-def _chain(placement: Any, line: Any, rows: np.ndarray, link: int) -> tuple[int, int, float]:
-    """Return one of a line's four parameters: its slot, the slope it acts through, and how much."""
+def _chain_rule(placement: Any, line: Any, rows: np.ndarray, link: int) -> tuple[int, int, float]:
+    """Return how one of a line's four parameters (z, b, temperature, log N) acts on it.
+
+    ``link`` counts those four. The result is the parameter's slot in the row, which of the line's
+    three derivatives it acts through, and the factor on that derivative.
+    """
     if link == 0:
         return Z, 0, 1.0 / (1.0 + rows[placement.component, Z])
     if link == 1:
@@ -80,6 +90,7 @@ def _chain(placement: Any, line: Any, rows: np.ndarray, link: int) -> tuple[int,
 
 @inline
 def _project(derivatives: Any, offset: int, block: int, vector: Any, sums: Any) -> Any:
+    """Add the products of a vector with a line's three derivatives, in one block, to ``sums``."""
     return (
         sums[0] + vector * load(derivatives, (offset + block, 0)),
         sums[1] + vector * load(derivatives, (offset + block, 1)),
@@ -94,22 +105,23 @@ def _totals(sums: Any) -> tuple[float, float, float]:
 
 @inner
 def normal_equations(
-    setup: Setup, work: Workspace, rows: Any, columns: Any, corners: Any, placements: int,
-    derivatives: Any, matrix: Any,
+    setup: Setup, work: Workspace, rows: Any, columns: Any, continuum_columns: Any,
+    placements: int, derivatives: Any, matrix: Any,
 ) -> None:  # fmt: skip
     """Fill the lower triangle of JᵀJ, with Jᵀr in the row below it.
 
-    ``columns`` gives each value in ``rows`` its column, or −1 if it is fixed. ``corners`` gives
-    the first column of each window's continuum, or −1 if these components cannot reach it.
+    ``columns`` gives the Jacobian's column for each value in ``rows``, or −1 if it is fixed.
+    ``continuum_columns`` gives the first column of each window's continuum, or −1 if these
+    components cannot reach that window.
     """
     terms, n = len(setup.basis) - 1, len(matrix) - 1
     for index in range(matrix.size):
         matrix.flat[index] = 0.0
     for window in range(len(setup.windows)):
-        corner = corners[window]
-        for j in range(terms if corner >= 0 else 0):
+        first_column = continuum_columns[window]
+        for j in range(terms if first_column >= 0 else 0):
             for k in range(j + 1):
-                matrix[corner + j, corner + k] = work.absorption.sums[window, j, k]
+                matrix[first_column + j, first_column + k] = work.absorption.sums[window, j, k]
     zeros = (spread(0.0), spread(0.0), spread(0.0))
     for index in range(placements):
         placement = work.placements[index]
@@ -125,9 +137,9 @@ def normal_equations(
                     vector = load(setup.data, block) - passed * continuum
                 sums = _project(derivatives, placement.offset, block, vector, sums)
             products = _totals(sums)
-            row = corners[line.window] + term if term < terms else n
+            row = continuum_columns[line.window] + term if term < terms else n
             for link in range(4):
-                slot, which, factor = _chain(placement, line, rows, link)
+                slot, which, factor = _chain_rule(placement, line, rows, link)
                 if columns[placement.component, slot] >= 0:
                     matrix[row, columns[placement.component, slot]] += factor * products[which]
         for other in range(index + 1):
@@ -159,16 +171,17 @@ def _add_pair(
     products = (_totals(s0), _totals(s1), _totals(s2))
     same = one.line == two.line and one.component == two.component
     for link in range(4):
-        slot, which, factor = _chain(one, lines[one.line], rows, link)
+        slot, which, factor = _chain_rule(one, lines[one.line], rows, link)
         i = columns[one.component, slot]
         if i < 0:
             continue
         for other_link in range(link + 1 if same else 4):
-            slot, other_which, other_factor = _chain(two, lines[two.line], rows, other_link)
+            slot, other_which, other_factor = _chain_rule(two, lines[two.line], rows, other_link)
             j = columns[two.component, slot]
             if j >= 0:
                 value = factor * other_factor * products[which][other_which]
-                # Two lines that share a parameter meet twice in the square of its derivative.
+                # If two lines share a parameter, the square of its derivative has their cross term
+                # twice.
                 matrix[max(i, j), min(i, j)] += 2.0 * value if i == j and not same else value
 
 
@@ -176,19 +189,17 @@ def _add_pair(
 def linearize(
     setup: Setup, background: Absorption, work: Workspace, rows: np.ndarray, type_ids: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return each line's slopes, and for its four parameters what `_chain` gives."""
+    """Return each line's three derivatives, and what `_chain_rule` gives for its parameters."""
     evaluate(setup, background, work, rows, type_ids)
-    placements, size = allot(setup, work, rows, type_ids, setup.negligible)
+    placements, size = place_derivatives(setup, work, rows, type_ids, setup.negligible)
     derivatives = np.empty((size, 3, WIDTH))
     differentiate(setup, work, placements, np.empty((3, len(setup.wavenumber), WIDTH)), derivatives)
     links = np.empty((placements, 4, 3))
     for index in range(placements):
         placement = work.placements[index]
         for link in range(4):
-            slot, which, factor = _chain(placement, setup.lines[placement.line], rows, link)
-            links[index, link, 0], links[index, link, 1], links[index, link, 2] = (
-                slot,
-                which,
-                factor,
-            )
+            slot, which, factor = _chain_rule(placement, setup.lines[placement.line], rows, link)
+            links[index, link, 0] = slot
+            links[index, link, 1] = which
+            links[index, link, 2] = factor
     return derivatives, links

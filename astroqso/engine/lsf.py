@@ -1,4 +1,4 @@
-"""Line-spread functions, as weights that take a fine grid to the pixels."""
+"""Line-spread functions, from which the weights of the convolution are sampled."""
 
 from __future__ import annotations
 
@@ -31,11 +31,11 @@ class Gaussian:
         return float(self.sigma.min()) * _STEP_PER_SIGMA
 
     def reach(self, negligible: float) -> np.ndarray:
-        """Return how far each pixel sees, in km/s."""
+        """Return the distance in km/s beyond which each pixel's function is negligible."""
         return self.sigma * np.sqrt(-2 * np.log(3 * negligible))
 
     def density(self, offset: np.ndarray, pixel: np.ndarray) -> np.ndarray:
-        """Return the light that pixels get from ``offset`` km/s to their blue, to a factor."""
+        """Return the function, not normalised, for light that is moved ``offset`` km/s redward."""
         return np.exp(-0.5 * (offset / self.sigma[pixel]) ** 2)
 
     def cumulative(self, offset: np.ndarray, pixel: np.ndarray) -> np.ndarray:
@@ -45,9 +45,10 @@ class Gaussian:
 
 @dataclass(frozen=True, eq=False)
 class Tabulated:
-    """Functions given at ``offsets``, one to a column of ``values``.
+    """A table of functions, with a row for each of the ``offsets``.
 
-    Each pixel has a fractional ``column``, and a ``scale`` in km/s for one unit of offset.
+    ``values`` has a column for each tabulated wavelength. Each pixel lies at a fractional
+    ``column``, and has a ``scale`` in km/s for one unit of offset.
     """
 
     offsets: np.ndarray
@@ -84,11 +85,11 @@ class Tabulated:
         return float(np.clip(self.scale.min() / highest_frequency, *limits))
 
     def reach(self, negligible: float) -> np.ndarray:
-        """Return how far each pixel sees, in km/s."""
+        """Return the distance in km/s beyond which each pixel's function is zero."""
         return np.abs(self.offsets).max() * self.scale
 
     def density(self, offset: np.ndarray, pixel: np.ndarray) -> np.ndarray:
-        """Return the light that pixels get from ``offset`` km/s to their blue, to a factor."""
+        """Return the function, not normalised, for light that is moved ``offset`` km/s redward."""
         x = offset / self.scale[pixel]
         return self._blend(x, pixel, 0) * ((x >= self.offsets[0]) & (x <= self.offsets[-1]))
 
@@ -97,6 +98,7 @@ class Tabulated:
         return self._blend(offset / self.scale[pixel], pixel, 1)
 
     def _blend(self, x: np.ndarray, pixel: np.ndarray, integrals: int) -> np.ndarray:
+        """Interpolate between columns, after integrating each this many times."""
         x, column = np.clip(x, *self.offsets[[0, -1]]), self.column[pixel]
         result = np.zeros(x.shape)
         for index in range(int(column.min()), int(np.ceil(column.max())) + 1):
@@ -123,11 +125,11 @@ class PixelAveraged:
         return self.function.max_step
 
     def reach(self, negligible: float) -> np.ndarray:
-        """Return how far each pixel sees, in km/s."""
+        """Return the distance in km/s beyond which each pixel's function is negligible."""
         return self.function.reach(negligible) + self.width / 2
 
     def density(self, offset: np.ndarray, pixel: np.ndarray) -> np.ndarray:
-        """Return the light that pixels get from ``offset`` km/s to their blue, to a factor."""
+        """Return the function, not normalised, for light that is moved ``offset`` km/s redward."""
         half, cumulative = self.width[pixel] / 2, self.function.cumulative
         return cumulative(offset + half, pixel) - cumulative(offset - half, pixel)
 

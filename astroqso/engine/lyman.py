@@ -1,8 +1,8 @@
-"""The shape of the Lyman continuum, and its derivatives.
+"""The shape of the Lyman continuum, and its derivatives. See docs/method/model.rst.
 
-Lines beyond the last of the series overlap, and absorb as the continuum does when it is carried on
-past the limit. So the continuum begins there, at an edge that is as soft as a line is wide. See
-docs/method/model.rst.
+The Lyman lines beyond the last tabulated one overlap, and on average absorb as the continuum would
+if it went on past the limit. So the continuum is started at that last line, with an edge that is
+smoothed by the Doppler parameter.
 """
 
 import math
@@ -13,12 +13,13 @@ from numpy.polynomial import Chebyshev, Polynomial
 
 from astroqso.constants import C_KMS
 from astroqso.engine.profiles import ROOT_PI
-from astroqso.engine.simd import Vector, decay, polynomial, sqrt
+from astroqso.engine.simd import Vector, exp_minus, polynomial, sqrt
 from astroqso.jit import inline, inner
 
-# The edge ends at this u, where 1e-17 of the depth is left.
+# Derived: at this u, in units of b, the edge has fallen to ½ erfc(6) = 1e-17 of its height.
 EDGE_REACH = 6.0
-# Below the limit the cross-section falls at least as fast as this power of the wavelength.
+# Derived from the exact cross-section: towards shorter wavelengths it falls at least as fast as
+# this power of λ.
 LEAST_POWER = 8 / 3
 
 
@@ -39,7 +40,7 @@ def _fitted(function: Callable[[float], float], degree: int, low: float) -> Poly
     return Chebyshev.interpolate(np.vectorize(function), degree, (low, 1)).convert(kind=Polynomial)
 
 
-# Good to 2e-6 and 1e-7 of their values.
+# Polynomials in place of the exact functions, with relative errors of 2e-6 and 1e-7.
 _RATIO_FIT = _fitted(_exact_ratio, 12, 0.0)
 _RATIO, _RATIO_SLOPE = tuple(_RATIO_FIT.coef.tolist()), tuple(_RATIO_FIT.deriv().coef.tolist())
 _ERFC = tuple(_fitted(_scaled_erfc, 9, 0.2).coef.tolist())
@@ -48,7 +49,7 @@ _ERFC = tuple(_fitted(_scaled_erfc, 9, 0.2).coef.tolist())
 @inline
 def _soft_step(x: Vector) -> tuple[Vector, Vector]:
     """Return ½ erfc(−x), and its derivative."""
-    size, gauss = sqrt(x * x + 1e-60), decay(x * x)
+    size, gauss = sqrt(x * x + 1e-60), exp_minus(x * x)
     tail = gauss * polynomial(2.0 / (2.0 + size), _ERFC)
     side = x / size
     return 0.5 * (1.0 + side) - side * tail, gauss * (1 / ROOT_PI)
@@ -63,7 +64,8 @@ def continuum_shape(u: Vector, b: float, join: float) -> tuple[Vector, Vector, V
     power, series = y * y * y * s, polynomial(s, _RATIO)
     sigma = power * series
     sigma_log_y = 3.5 * sigma + 0.5 * power * s * polynomial(s, _RATIO_SLOPE)
-    # A row of lines that are Δ = 2c/n³ apart begins more sharply than a smear of them would.
+    # The correction for replacing a sum of lines, Δ = 2c/n³ apart, by an integral: it sharpens the
+    # edge.
     coarseness = (2 * C_KMS / join**3 / b) ** 2 / 6
     sharpness = math.sqrt(1.0 + coarseness)
     step, step_x = _soft_step(u * sharpness)

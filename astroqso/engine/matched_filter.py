@@ -1,9 +1,10 @@
-"""The matched filter that says where a new component would lower χ².
+"""The matched filter, which estimates by how much a new component would lower χ².
 
-A faint line takes from the model a share that is proportional to its column density, so χ² is a
-parabola in it. With the template t and the residuals r, the best amount is t·r / t·t, and it gains
-(t·r)² / t·t. The template is a Gaussian as wide as the line and the instrument together: it only
-proposes, and the exact model then judges. A Lyman limit's template is its own shape.
+A faint line absorbs in proportion to its column density, so χ² is a parabola in that column. With
+the line's template t and the residuals r, the best column is t·r / t·t, and χ² falls by (t·r)² /
+t·t. The template is a Gaussian as wide as the line and the instrument together. That is only an
+estimate: the search then tries the component in the exact model. A Lyman limit's template is its
+own shape.
 """
 
 import math
@@ -16,29 +17,33 @@ from astroqso.engine.arrays import LOG_N, Absorption, Setup, Z
 from astroqso.engine.forward import continuum_at, line_state
 from astroqso.engine.lyman import continuum_shape
 from astroqso.engine.profiles import LYMAN_LIMIT
-from astroqso.engine.simd import WIDTH, decay, load, spread, store, total
+from astroqso.engine.simd import WIDTH, exp_minus, load, spread, store, total
 from astroqso.jit import inner, kernel
 
-# A Gaussian has fallen to 0.2 % at 2.5 times its Doppler width.
+# Derived: a template ends at this many Doppler widths, where it has fallen to 0.2 %.
 _REACH = 2.5
-# Beyond this central optical depth, a line is far from linear in its column density.
+# Chosen: the largest central optical depth that is proposed. A deeper line is far from linear in
+# its column.
 _DEEPEST = 2.0
-# A break that is less than this share of the deepest line adds nothing to it but time.
+# Chosen for speed: a Lyman break is skipped if its depth is below this share of the deepest line's.
 _SLIGHT_BREAK = 0.01
 
 
 @inner
 def correlate(setup: Setup, fit: Any, trial: Any, type_id: int, sums: Any) -> None:
-    """Fill ``sums`` with each ion's t·r, t·t and central depth, for a unit column density."""
+    """Fill ``sums`` with each ion's t·r, t·t and central depth, for a unit column density.
+
+    ``fit`` holds the model and the residuals, both divided by the error.
+    """
     for index in range(sums.size):
         sums.flat[index] = 0.0
-    log_stretch = math.log1p(trial[0, Z])
-    # Backwards, since a limit comes before its series, and is judged by that.
+    log_redshift_factor = math.log1p(trial[0, Z])
+    # A Lyman limit is listed before its lines, but is compared with their depth. So go backwards.
     for index in range(setup.first_line[type_id + 1] - 1, setup.first_line[type_id] - 1, -1):
         line = setup.lines[index]
         window, is_limit = setup.windows[line.window], line.profile == LYMAN_LIMIT
         width = math.sqrt(line_state(line, trial, 0)[0] ** 2 + 2.0 * window.sigma**2)
-        centre, depth = line.log_wavelength + log_stretch, line.strength / width
+        centre, depth = line.log_wavelength + log_redshift_factor, line.strength / width
         per_block, size = 1.0 / (window.step * WIDTH), window.fine_end - window.fine_first
         low = (centre - window.log_start - _REACH * width / C_KMS) * per_block
         high = (centre - window.log_start + _REACH * width / C_KMS) * per_block
@@ -54,11 +59,11 @@ def correlate(setup: Setup, fit: Any, trial: Any, type_id: int, sums: Any) -> No
         for block in range(first, end):
             offset = load(setup.log_wavelength, block) - centre
             if is_limit:
-                u = (decay(offset) - 1.0) * (C_KMS / width)
+                u = (exp_minus(offset) - 1.0) * (C_KMS / width)
                 template = continuum_shape(u, width, line.join)[0] * load(fit, (0, block))
             else:
                 u = offset * (C_KMS / width)
-                template = decay(u * u) * load(fit, (0, block))
+                template = exp_minus(u * u) * load(fit, (0, block))
             along -= template * load(fit, (1, block))
             square += template * template
         covered = depth * setup.covering[line.layer]
@@ -98,7 +103,8 @@ def scan(
                 column = min(max(along / square, 0.0), _DEEPEST / depth)
                 gains[index] += column * (2.0 * along - column * square)
                 errors[index, slot] = 1.0 / math.sqrt(square)
-                # An ion that shows nothing starts just below the noise, where it still has a slope.
+                # An undetected ion starts just below the noise, where χ² still depends on its
+                # column.
                 least = min(0.2 * errors[index, slot], 0.02 / depth)
                 trials[index, slot] = math.log10(max(column, least))
     return gains

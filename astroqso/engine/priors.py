@@ -1,9 +1,11 @@
-"""The priors on components, as residuals that are squared and added to χ².
+"""The priors on components, as terms that are added to χ². See docs/method/posterior.rst.
 
-The equations are those of docs/method/posterior.rst. A component has one residual for its b, one
-for its column density, and one for each ion's departure from the ratios of its absorber. Those
-ratios are solved for, as the continuum is. A last residual can hold one total column density at a
-chosen value, which is how its interval is traced.
+A component has a term for its b (log-normal), one for its column (a power law), and one for each
+ion's offset from the ion ratios of its absorber. The absorber's own ratios are not parameters: they
+are solved from sums over its components, as the continuum is from sums over pixels. One more term
+can hold an ion's total column at a chosen value, to trace its interval.
+
+The numbers in the priors are in fitting/absorption/posterior/priors.py.
 """
 
 import math
@@ -28,7 +30,7 @@ LN_10 = math.log(10)
 
 
 @inline
-def _width(prior: Any, rows: np.ndarray, component: int) -> tuple[float, float, float]:
+def _b_residual(prior: Any, rows: np.ndarray, component: int) -> tuple[float, float, float]:
     """Return the residual of ln b, and its derivatives by the row's b and temperature."""
     square = prior.b_scale * rows[component, B] ** 2 + prior.thermal * rows[component, TEMPERATURE]
     offset = 0.5 * math.log(square) - prior.log_b
@@ -38,8 +40,8 @@ def _width(prior: Any, rows: np.ndarray, component: int) -> tuple[float, float, 
 
 
 @inline
-def _strength(setup: Setup, rows: np.ndarray, component: int, type_id: int) -> float:
-    """Return the sum over a component's ions of N over the N of a faint line."""
+def _relative_column(setup: Setup, rows: np.ndarray, component: int, type_id: int) -> float:
+    """Return a component's column in units of a barely detectable one, summed over its ions."""
     strength = 0.0
     for slot in range(LOG_N, rows.shape[1]):
         strength += math.exp(LN_10 * (rows[component, slot] - setup.columns[type_id, FAINT, slot]))
@@ -58,8 +60,9 @@ def _departure(setup: Setup, rows: np.ndarray, component: int, type_id: int, slo
 
 @inline
 def _is_held(setup: Setup, type_id: int) -> bool:
-    """Return whether components of a type count towards the total that is held."""
+    """Return whether components of a type count towards the total column that is held."""
     held = setup.held[0]
+    # An ion that the type lacks has an infinite FAINT column.
     return (
         held.absorber == setup.priors[type_id].absorber
         and setup.columns[type_id, FAINT, held.slot] < 99
@@ -68,6 +71,7 @@ def _is_held(setup: Setup, type_id: int) -> bool:
 
 @inline
 def _held_residual(setup: Setup, prior_sums: np.ndarray) -> float:
+    """Return the offset of the held total from its target, in units of its σ."""
     held = setup.held[0]
     return held.weight * (math.log10(max(prior_sums[held.absorber, TOTAL], 1.0)) - held.log_n)
 
@@ -76,7 +80,7 @@ def _held_residual(setup: Setup, prior_sums: np.ndarray) -> float:
 def add_components(
     setup: Setup, rows: np.ndarray, type_ids: np.ndarray, prior_sums: np.ndarray
 ) -> float:
-    """Add components to their absorbers' sums, and return −2 ln prior of all that these hold."""
+    """Add components to ``prior_sums``, and return −2 ln prior of everything in those sums."""
     for component in range(len(type_ids)):
         type_id, sign = (
             (type_ids[component], 1.0) if type_ids[component] >= 0 else (~type_ids[component], -1.0)
@@ -84,8 +88,10 @@ def add_components(
         prior = setup.priors[type_id]
         own = prior_sums[prior.absorber]
         if prior.slope > 0.0:
-            power_law = 2.0 * prior.slope * math.log1p(_strength(setup, rows, component, type_id))
-            own[COST] += sign * (_width(prior, rows, component)[0] ** 2 + power_law)
+            power_law = (
+                2.0 * prior.slope * math.log1p(_relative_column(setup, rows, component, type_id))
+            )
+            own[COST] += sign * (_b_residual(prior, rows, component)[0] ** 2 + power_law)
         if prior.ions:
             own[COUNT] += sign
         for slot in range(LOG_N, LOG_N + prior.ions):
@@ -97,7 +103,7 @@ def add_components(
     cost = _held_residual(setup, prior_sums) ** 2 if setup.held[0].absorber >= 0 else 0.0
     for absorber in range(len(prior_sums)):
         cost += prior_sums[absorber, COST]
-        # What the components' departures have in common is the absorber's own ratio.
+        # The mean of the components' offsets is the absorber's own ratio, and is not penalised.
         for slot in range(LOG_N, prior_sums.shape[1]):
             cost -= prior_sums[absorber, slot] ** 2 / prior_sums[absorber, COUNT]
     return cost
@@ -114,16 +120,16 @@ def _add(matrix: np.ndarray, i: int, j: int, value: float) -> None:
 def _add_own_terms(
     setup: Setup, rows: Any, type_id: int, component: int, columns: Any, matrix: Any
 ) -> None:
-    """Add the terms of a component's b and of its column density."""
+    """Add the priors on one component's b and column to the normal equations."""
     prior, last = setup.priors[type_id], len(matrix) - 1
-    residual, by_b, by_temperature = _width(prior, rows, component)
+    residual, by_b, by_temperature = _b_residual(prior, rows, component)
     i, j = columns[component, B], columns[component, TEMPERATURE]
     _add(matrix, i, i, by_b * by_b)
     _add(matrix, j, i, by_b * by_temperature)
     _add(matrix, j, j, by_temperature * by_temperature)
     _add(matrix, last, i, -residual * by_b)
     _add(matrix, last, j, -residual * by_temperature)
-    whole = 1.0 + _strength(setup, rows, component, type_id)
+    whole = 1.0 + _relative_column(setup, rows, component, type_id)
     for slot in range(LOG_N, rows.shape[1]):
         share = (
             math.exp(LN_10 * (rows[component, slot] - setup.columns[type_id, FAINT, slot])) / whole

@@ -1,4 +1,4 @@
-"""The kernels, as Python calls them."""
+"""The engine's interface: one class through which Python calls the kernels."""
 
 from __future__ import annotations
 
@@ -20,10 +20,11 @@ from astroqso.engine.priors import prior_equations
 from astroqso.engine.simd import WIDTH
 from astroqso.engine.threads import pool_of
 
-# Waking a thread costs about as much as evaluating this many lines.
+# Chosen for speed: waking a thread takes about as long as evaluating this many lines.
 _LINES_PER_THREAD = 1000
-# Beyond so many components, a background is quicker to make from an earlier one than afresh.
-_MANY = 32
+# Chosen for speed: with more components than this, a background is updated from an earlier one, and
+# not computed afresh.
+_INCREMENTAL_FROM = 32
 
 
 class Prediction(NamedTuple):
@@ -35,7 +36,7 @@ class Prediction(NamedTuple):
 
 
 class _Base(NamedTuple):
-    """An earlier background, with its components in the order of z."""
+    """An earlier background, with its components sorted by z."""
 
     rows: np.ndarray
     type_ids: np.ndarray
@@ -43,9 +44,12 @@ class _Base(NamedTuple):
 
 
 class Problem:
-    """A setup, with a background of frozen components to which others are added.
+    """The model and χ² for fixed data, weights and instrument, as functions of the components.
 
-    It counts its ``evaluations``, ``jacobians`` and ``freezes``, and is for one caller at a time.
+    `freeze` makes some components the background. `costs`, `minimize` and `scan` then add others to
+    it. `transmission`, `predict`, `continuum` and `jacobian` ignore the background.
+
+    It counts its ``evaluations``, ``jacobians`` and ``freezes``. It is not thread-safe.
     """
 
     def __init__(self, layout: Layout, threads: int = 1) -> None:
@@ -82,7 +86,7 @@ class Problem:
         self.evaluations += 1
         self.freezes += 1
         start = self._unabsorbed
-        if len(type_ids) > _MANY:
+        if len(type_ids) > _INCREMENTAL_FROM:
             start, rows, type_ids = self._base.absorption, *self._changes(rows, type_ids)
         work = self._work(len(type_ids))
         cost = absorb(self.setup, start, work, rows, type_ids, self._frozen)
@@ -90,10 +94,12 @@ class Problem:
         return cost
 
     def _changes(self, rows: np.ndarray, type_ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the components to add to the base, or take from it; renew it if they are many."""
+        """Return the components that differ from the base; if they are many, make a new base."""
         base = self._base
         new, gone = np.empty(len(type_ids), bool), np.empty(len(base.type_ids), bool)
-        if differences(base.rows, base.type_ids, rows, type_ids, new, gone) < min(_MANY, len(gone)):
+        if differences(base.rows, base.type_ids, rows, type_ids, new, gone) < min(
+            _INCREMENTAL_FROM, len(gone)
+        ):
             changes = np.concatenate([rows[new], base.rows[gone]])
             return changes, np.concatenate([type_ids[new], ~base.type_ids[gone]])
         order = rows[:, Z].argsort()
@@ -106,7 +112,10 @@ class Problem:
     def costs(
         self, rows: np.ndarray, type_ids: np.ndarray, places: np.ndarray, population: np.ndarray
     ) -> np.ndarray:
-        """Return the cost with each member's values put at ``places`` in the flattened ``rows``."""
+        """Return the cost of each member of a population, against the background.
+
+        A member's values replace those at ``places`` in the flattened ``rows``.
+        """
         population = np.ascontiguousarray(population, dtype=float)
         self.evaluations += len(population)
         setup = self.setup
@@ -125,7 +134,7 @@ class Problem:
         goal: float = np.inf,
         limit: int = 50,
     ) -> float:
-        """Move ``rows`` downhill in place, against the background, and return the cost."""
+        """Fit ``rows`` in place against the background, and return the cost."""
         arrays = self.setup, self._background, self._work(len(type_ids))
         cost, evaluations, jacobians = minimize(
             *arrays, rows, type_ids, bounds, tolerance, goal, limit
@@ -168,7 +177,7 @@ class Problem:
     def separations(
         self, rows: np.ndarray, type_ids: np.ndarray, targets: np.ndarray
     ) -> np.ndarray:
-        """Return how far each component is from the nearest of some, in their joint widths."""
+        """Return each component's distance from the nearest target, in combined line widths."""
         setup, result = self.setup, np.empty(len(type_ids))
         separations(setup.windows, setup.lines, setup.first_line, rows, type_ids, targets, result)
         return result

@@ -1,6 +1,7 @@
-"""Line shapes H(a, u), and their derivatives.
+"""Line profiles H(a, u), and their derivatives. See docs/method/model.rst.
 
-Each returns H, ∂H/∂u and K = H + u ∂H/∂u + a ∂H/∂a, which is −∂(H/b)/∂ln b times b.
+Each function returns H, ∂H/∂u and K = H + u ∂H/∂u + a ∂H/∂a. Since τ₀, u and a all go as 1/b,
+∂τ/∂ln b = −τ₀ K.
 """
 
 import math
@@ -8,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from astroqso.engine.simd import Vector, any_below, decay, polynomial, spread, sqrt
+from astroqso.engine.simd import Vector, any_below, exp_minus, polynomial, spread, sqrt
 from astroqso.jit import inline, inner
 
-# The last is no line: its shape is in lyman.py.
+# LYMAN_LIMIT is not a line profile: its shape is in lyman.py.
 DOPPLER, VOIGT, PSEUDO_VOIGT, LYMAN_LIMIT = range(4)
 PROFILES = {"doppler": DOPPLER, "voigt": VOIGT, "pseudo-voigt": PSEUDO_VOIGT}
 
 ROOT_PI = math.sqrt(math.pi)
-# The series in a holds up to here, which covers nearly every real line.
+# Up to this a, the series in a is good to 1e-5. That covers nearly every real line.
 _SMALL_DAMPING = 0.04
-# Beyond this u² the asymptotic series holds, and the Gaussian core is below 1e-21.
+# Derived: beyond this u², the Gaussian core is below 1e-21, and the asymptotic series holds.
 _WING = 49.0
 
 # The derivative of Dawson's integral, D′(u) = P(u²)/Q(u²): a minimax fit, good to 4e-8.
@@ -69,10 +70,10 @@ _PEAKS = (1.0, 1 / ROOT_PI, ROOT_PI / 2, ROOT_PI / 2)
 
 @inline
 def shape(profile: int, u: Vector, a: float, mixture: np.ndarray) -> tuple[Vector, Vector, Vector]:
-    """Return a profile at ``u``. A pseudo-Voigt needs ``mixture`` filled by `mix`."""
+    """Return a profile at ``u``. A pseudo-Voigt needs ``mixture`` filled by `set_mixture`."""
     s = u * u
     if profile == DOPPLER:
-        h = decay(s)
+        h = exp_minus(s)
         return h, -2.0 * u * h, (1.0 - 2.0 * s) * h
     if profile == PSEUDO_VOIGT:
         return _pseudo_voigt(u, mixture)
@@ -87,7 +88,7 @@ def shape(profile: int, u: Vector, a: float, mixture: np.ndarray) -> tuple[Vecto
 def _voigt_core(u: Vector, a: float) -> tuple[Vector, Vector, Vector]:
     """Expand w(z) = exp(−z²) + 2i D(z)/√π in powers of a."""
     s, a2 = u * u, a * a
-    gauss = decay(s)
+    gauss = exp_minus(s)
     scale = (2 / ROOT_PI) / polynomial(s, _Q)
     d0 = u * polynomial(s, _R) * scale
     d1 = polynomial(s, _P) * scale
@@ -102,7 +103,7 @@ def _voigt_core(u: Vector, a: float) -> tuple[Vector, Vector, Vector]:
 
 @inline
 def _voigt_wing(u: Vector, a: float) -> tuple[Vector, Vector, Vector]:
-    """Expand in powers of 1/u²."""
+    """Expand the Voigt function in powers of 1/u², for the far wings."""
     t, a2 = 1.0 / (u * u), a * a
     c1, c2 = 1.5 - a2, 3.75 - 5 * a2
     lorentz = a / ROOT_PI * t
@@ -138,9 +139,9 @@ def _series(row: int, rho: complex) -> complex:
 
 
 @inner
-def mix(a: float, mixture: np.ndarray) -> None:
+def set_mixture(a: float, mixture: np.ndarray) -> None:
     """Set each pseudo-Voigt part's height and inverse width, and their derivatives by ln a."""
-    # A step along the imaginary axis gives a derivative that is exact to rounding.
+    # The complex-step method: an imaginary step gives a derivative that is exact to rounding.
     step = 1e-20
     lorentz = max(a, 1e-12) * complex(1.0, step)
     half_width = lorentz + _HALF_WIDTHS[0]
@@ -163,6 +164,7 @@ def mix(a: float, mixture: np.ndarray) -> None:
 
 @inner
 def _pseudo_voigt(u: Vector, mixture: np.ndarray) -> tuple[Vector, Vector, Vector]:
+    """Sum the four parts of the extended pseudo-Voigt profile."""
     h = h_u = h_log_a = spread(0.0)
     for part in range(4):
         height, inverse = mixture[part, 0], mixture[part, 2]
@@ -178,7 +180,7 @@ def _pseudo_voigt(u: Vector, mixture: np.ndarray) -> tuple[Vector, Vector, Vecto
 def _part(part: int, x: Vector) -> tuple[Any, Any]:
     """Return one part of the pseudo-Voigt, of unit height, and its derivative."""
     if part == 0:
-        f = decay(x * x)
+        f = exp_minus(x * x)
         return f, -2.0 * x * f
     lorentz = 1.0 / (1.0 + x * x)
     if part == 1:
@@ -187,6 +189,6 @@ def _part(part: int, x: Vector) -> tuple[Any, Any]:
         f = lorentz * sqrt(lorentz)
         return f, -3.0 * x * lorentz * f
     size = sqrt(x * x + 1e-30)
-    e = decay(2.0 * size)
+    e = exp_minus(2.0 * size)
     f = 4.0 * e / ((1.0 + e) * (1.0 + e))
     return f, -2.0 * f * x * (1.0 - e) / (size * (1.0 + e))

@@ -1,6 +1,7 @@
-"""A background that is changed in place, for spectra too long to be frozen afresh at each move.
+"""Kernels that update one background in place, for the search of a whole sight line.
 
-Each call costs only as much as the pixels that it reaches. The continuum is known, not solved.
+There, rebuilding the background for each move would take too long. Each call here costs only as
+much as the pixels that its lines reach. The continuum is given, and is not solved for.
 """
 
 from typing import Any
@@ -19,9 +20,9 @@ from astroqso.jit import kernel
 def include(
     setup: Setup, absorption: Absorption, work: Workspace, rows: Any, type_ids: Any, fit: Any
 ) -> float:
-    """Add components to ``absorption``, or take out those of type ~k; return the cost.
+    """Add components to ``absorption``, or remove those of type ``~k``, and return the cost.
 
-    ``fit`` holds the model and the residuals, both over σ, and is kept up to date.
+    ``fit`` holds the model and the residuals, both divided by the error, and is kept up to date.
     """
     cost, spans = evaluate(setup, absorption, work, rows, type_ids)
     for index in range(spans):
@@ -39,7 +40,7 @@ def include(
 
 @kernel
 def prior_cost(setup: Setup, rows: Any, type_ids: Any, prior_sums: Any) -> float:
-    """Add components to their absorbers' sums, and return −2 ln prior of all that these hold."""
+    """Add components to ``prior_sums``, and return −2 ln prior of everything in those sums."""
     return add_components(setup, rows, type_ids, prior_sums)
 
 

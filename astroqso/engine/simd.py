@@ -1,8 +1,11 @@
-"""Eight doubles that kernels treat as one number, so that every loop uses the vector unit.
+"""A SIMD vector type for the kernels: eight doubles that behave as one number.
 
-The loops here are a few dozen points long, too short for the compiler to vectorise well by itself.
-Arrays have a last axis of `WIDTH`, and `load` and `store` move one such block. LLVM maps a block
-to whatever registers the processor has.
+The kernels' loops are a few dozen points long, too short for the compiler to vectorise well by
+itself. So arrays have a last axis of `WIDTH`, `load` and `store` move one such block, and the usual
+arithmetic works on it. LLVM maps a block to whatever registers the processor has.
+
+This is the one file that extends Numba's compiler, besides two instructions in threads.py. Each
+``@intrinsic`` returns its signature, and a function that emits the LLVM code.
 """
 
 import math
@@ -51,7 +54,7 @@ _VECTOR = _VectorType()
 
 
 def _vectors(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
-    """Spread each plain number among the arguments over all lanes."""
+    """Return the arguments as vectors, broadcasting any plain number."""
     vectors = []
     for numba_type, value in zip(signature.args, values, strict=True):
         if numba_type != _VECTOR:
@@ -63,6 +66,8 @@ def _vectors(context: Any, builder: Any, signature: Any, values: Any) -> list[An
 
 
 def _define(operation: Callable[..., Any], instruction: str) -> None:
+    """Teach Numba one arithmetic operator, between vectors or a vector and a number."""
+
     @type_callable(operation)
     def _(context: Any) -> Any:
         return lambda left, right: _VECTOR if _VECTOR in (left, right) else None
@@ -81,6 +86,7 @@ for _name in ("add", "sub", "mul", "truediv"):
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Emit the address of the block ``array[index]``."""
     array_type, index_type = signature.args[:2]
     array = context.make_array(array_type)(context, builder, values[0])
     if hasattr(index_type, "types"):  # a tuple of indices
@@ -118,7 +124,7 @@ def store(typing: Any, array: Any, index: Any, block: Any) -> Any:
 
 @intrinsic
 def point(typing: Any, array: Any, index: Any) -> Any:
-    """Return one number from an array of blocks, counting through them all."""
+    """Return one number from an array of blocks, by its flat index."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         data = context.make_array(array)(context, builder, values[0]).data
@@ -129,13 +135,13 @@ def point(typing: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def spread(typing: Any, number: Any) -> Any:
-    """Return a number in every lane."""
+    """Return a vector with this number in every element."""
     return _VECTOR(number), lambda *arguments: _vectors(*arguments)[0]
 
 
 @intrinsic
 def total(typing: Any, block: Any) -> Any:
-    """Return the sum of the lanes."""
+    """Return the sum of a vector's elements."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         partial, half = values[0], WIDTH // 2
@@ -150,7 +156,7 @@ def total(typing: Any, block: Any) -> Any:
 
 @intrinsic
 def maximum(typing: Any, block: Any, number: Any) -> Any:
-    """Return each lane, or a number where that is larger."""
+    """Return the larger of each element and a number."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         left, right = _vectors(context, builder, signature, values)
@@ -161,7 +167,7 @@ def maximum(typing: Any, block: Any, number: Any) -> Any:
 
 @intrinsic
 def any_below(typing: Any, block: Any, number: Any) -> Any:
-    """Return whether any lane is below a number."""
+    """Return whether any element is below a number."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         below = builder.fcmp_ordered("<", *_vectors(context, builder, signature, values))
@@ -173,7 +179,7 @@ def any_below(typing: Any, block: Any, number: Any) -> Any:
 
 @intrinsic
 def sqrt(typing: Any, block: Any) -> Any:
-    """Return the square root of each lane."""
+    """Return the square root of each element."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         numba_type = ir.FunctionType(_DOUBLES, [_DOUBLES])
@@ -201,6 +207,8 @@ def polynomial(typing: Any, x: Any, coefficients: Any) -> Any:
 
 @intrinsic
 def _low_bits_as_exponent(typing: Any, block: Any) -> Any:
+    """Return 2ⁿ for elements whose low bits hold n + 1023, the exponent's bias."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         shifted = builder.shl(builder.bitcast(values[0], _INTEGERS), _INTEGERS([52] * WIDTH))
         return builder.bitcast(shifted, _DOUBLES)
@@ -208,14 +216,15 @@ def _low_bits_as_exponent(typing: Any, block: Any) -> Any:
     return _VECTOR(_VECTOR), generate
 
 
-# Adding this rounds to a whole number and leaves it, biased as an exponent, in the low bits.
+# exp(−x) is computed as 2ⁿ × 2^f, with a whole n and a Taylor series in f. Adding this number
+# rounds a double to a whole one, and leaves n + 1023 in its low bits.
 _ROUNDER = 1.5 * 2.0**52 + 1023
 _EXP_SERIES = tuple(math.log(2) ** k / math.factorial(k) for k in range(11))
 _LOG2_E = 1 / math.log(2)
 
 
 @inline
-def decay(x: Vector) -> Vector:
+def exp_minus(x: Vector) -> Vector:
     """Return exp(−x) to 3e-13. It stops at 2⁻²⁰⁰, since less would give slow denormals."""
     power = maximum(x * -_LOG2_E, -200.0)
     rounded = power + _ROUNDER

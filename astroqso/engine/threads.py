@@ -1,7 +1,8 @@
-"""Threads that share the members of a population.
+"""Evaluating the members of a CMA-ES population on several threads.
 
-A population may take only a millisecond, and waking a thread takes a good part of that. So the
-leader does not sleep while a helper finishes, nor the helpers between populations in quick turn.
+A population may take only a millisecond, and waking a sleeping thread takes a good part of that. So
+threads spin instead of sleeping: the calling thread (the leader) while the workers finish, and the
+workers for a short while after each population, in case the next follows at once.
 """
 
 import os
@@ -21,15 +22,17 @@ from astroqso.engine.forward import evaluate
 from astroqso.engine.simd import intrinsic
 from astroqso.jit import kernel
 
-# Helpers stay awake if the last pause was shorter than this, for about as long.
+# Chosen for speed: if the last pause between populations was shorter than this many seconds, the
+# workers spin for this many turns, which takes about as long.
 _SHORT_SECONDS, _PATIENCE = 2e-3, 3000
-# A population's counts of members, and whether the next one has begun.
-_TAKEN, _DONE, _RELIEVED = range(3)
+# The counters that threads share: members taken, members done, and whether the next population has
+# begun.
+_TAKEN, _DONE, _NEXT_BEGUN = range(3)
 
 
 @intrinsic
 def _add(typing: Any, counts: Any, index: Any, amount: Any) -> Any:
-    """Add to a count that other threads use too, and return what it was."""
+    """Add atomically to a shared counter, and return its value before."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         data = context.make_array(counts)(context, builder, values[0]).data
@@ -39,8 +42,8 @@ def _add(typing: Any, counts: Any, index: Any, amount: Any) -> Any:
 
 
 @intrinsic
-def _give_way(typing: Any) -> Any:
-    """Let any other thread that waits for this processor have it."""
+def _yield_processor(typing: Any) -> Any:
+    """Let any other thread that waits for this processor run."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         if os.name == "posix":
@@ -57,13 +60,19 @@ def _evaluate_members(
     setup: Setup, background: Absorption, type_ids: Any, places: Any, population: Any, chi2: Any,
     counts: Any, earlier: Any, threads: int, work: Workspace, rows: Any, patience: int,
 ) -> None:  # fmt: skip
-    """Evaluate members until none is left. The leader, whose ``patience`` is −1, waits for all."""
+    """Take and evaluate members until none is left.
+
+    The leader has a ``patience`` of −1, and then waits until all are done. A worker spins for up to
+    ``patience`` turns. ``earlier`` holds the counters of the population before.
+    """
     if patience < 0:
-        # Only now has the leader let go of Python's lock, which the helpers need to join it.
-        _add(earlier, _RELIEVED, 1)
+        # Release the spinning workers only now: they need the GIL, which the leader has just
+        # dropped.
+        _add(earlier, _NEXT_BEGUN, 1)
     done, size = 0, len(population)
     while True:
-        # Each turn at the shared counts stalls the thread, so the turns begin long and get shorter.
+        # Each atomic operation stalls the thread. So take large shares at first, and small ones
+        # near the end to balance the load.
         share = max((size - _add(counts, _TAKEN, 0)) // (2 * threads), 1)
         first = _add(counts, _TAKEN, share)
         if first >= size:
@@ -75,17 +84,17 @@ def _evaluate_members(
             done += 1
     _add(counts, _DONE, done)
     while patience < 0 and _add(counts, _DONE, 0) < size:
-        _give_way()
-    while patience > 0 and not _add(counts, _RELIEVED, 0):
-        _give_way()
+        _yield_processor()
+    while patience > 0 and not _add(counts, _NEXT_BEGUN, 0):
+        _yield_processor()
         patience -= 1
 
 
 class ThreadPool:
-    """The calling thread, which leads, and up to ``threads`` − 1 helpers."""
+    """The calling thread, which leads, and up to ``threads`` − 1 workers."""
 
     def __init__(self, threads: int) -> None:
-        self._helpers = ThreadPoolExecutor(max(threads - 1, 1), thread_name_prefix="astroqso")
+        self._workers = ThreadPoolExecutor(max(threads - 1, 1), thread_name_prefix="astroqso")
         self._counts, self._ended = np.zeros(3, np.int64), 0.0
 
     def costs(
@@ -105,7 +114,7 @@ class ThreadPool:
         self._counts = counts
         patience = _PATIENCE if time.perf_counter() - self._ended < _SHORT_SECONDS else 0
         for work in works[1:]:
-            self._helpers.submit(join, work, rows.copy(), patience)
+            self._workers.submit(join, work, rows.copy(), patience)
         join(works[0], rows.copy(), -1)
         self._ended = time.perf_counter()
         return chi2
@@ -113,5 +122,5 @@ class ThreadPool:
 
 @cache
 def pool_of(threads: int, process: int) -> ThreadPool:
-    """Return this process's team; a forked child does not inherit its parent's threads."""
+    """Return this process's pool; a forked child does not inherit its parent's threads."""
     return ThreadPool(threads)

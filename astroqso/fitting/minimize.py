@@ -188,8 +188,10 @@ def _restart(
     # Below this, the χ² of an exact fit is rounding.
     rounding = 1e-28 * first_chi2 if math.isfinite(first_chi2) else 0.0
 
-    slopes = (jacobian or Differences(residuals, lower, upper))(start)
-    draw_mean, draw_scale = _starts(start, reaches(slopes, math.sqrt(first_chi2)), lower, upper)
+    derivatives = (jacobian or Differences(residuals, lower, upper))(start)
+    draw_mean, draw_scale = _starts(
+        start, reaches(derivatives, math.sqrt(first_chi2)), lower, upper
+    )
     budget = settings.max_evaluations or EVALUATIONS_PER_PARAMETER * n
     # The polish finishes each search, so CMA-ES need only settle on a basin.
     options: dict[str, Any] = {"relative_tolerance": 1e-4, "max_generations": 100 + 40 * n}

@@ -70,16 +70,16 @@ def least_squares(
         return residuals(place(v)) @ jacobian(place(v)) * (reach / norm**2)
 
     box = optimize.Bounds((lower - start) / reach, (upper - start) / reach)
-    slopes = Differences(lambda v: margins(place(v)), box.lb, box.ub)
+    derivatives = Differences(lambda v: margins(place(v)), box.lb, box.ub)
     v = np.zeros(start.size)
-    lengths = np.linalg.norm(slopes(v), axis=1)
+    lengths = np.linalg.norm(derivatives(v), axis=1)
     lengths[lengths == 0] = 1.0
     # The method ends a rounding error to either side of a limit, so aim just inside.
     for inside in (1e-11, 1e-8, 1e-5):
         limits = {
             "type": "ineq",
             "fun": lambda v, inside=inside: margins(place(v)) / lengths - inside,
-            "jac": lambda v: slopes(v) / lengths[:, None],
+            "jac": lambda v: derivatives(v) / lengths[:, None],
         }
         with np.errstate(all="ignore"):
             found = optimize.minimize(

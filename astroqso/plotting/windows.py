@@ -25,16 +25,14 @@ if TYPE_CHECKING:
 # A row holds about so many widths of the instrument, unless that would take more rows than this.
 _FWHM_IN_A_ROW, _MOST_ROWS = 300, 16
 # In inches: a row's size, the room around and between the rows, and the width of a label.
-_WIDTH, _HEIGHT, _LEFT, _RIGHT, _BOTTOM, _TOP, _GAP, _LABEL = (
-    12,
-    1.25,
-    0.7,
-    0.2,
-    0.5,
-    0.7,
-    0.25,
-    0.1,
-)
+_WIDTH = 12
+_HEIGHT = 1.25
+_LEFT = 0.7
+_RIGHT = 0.2
+_BOTTOM = 0.5
+_TOP = 0.7
+_GAP = 0.25
+_LABEL = 0.1
 # In units of the continuum: where the data end, where the marks are, and where the row ends.
 _DATA_TOP, _MARKS, _ROW_TOP = 1.35, 1.4, 2.25
 # A line is marked from this central optical depth on.

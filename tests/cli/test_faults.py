@@ -11,7 +11,7 @@ import pytest
 import astroqso as q
 from astroqso import jit
 from astroqso.cli import main
-from astroqso.fitting.absorption.residuals import Joint
+from astroqso.fitting.absorption.residuals import Residuals
 from astroqso.pipeline.demo import prepare_demo
 
 FIT = ["fit", "spectrum.txt", "--lines", "MgII", "--z", "1.15", "--fwhm", "6", "--out", "out"]
@@ -79,7 +79,7 @@ def test_ctrl_c_while_sampling_prints_nothing(monkeypatch, capsys):
         raise KeyboardInterrupt
 
     def interrupted(*arguments, **keywords):
-        monkeypatch.setattr(Joint, "costs", ctrl_c)
+        monkeypatch.setattr(Residuals, "costs", ctrl_c)
         try:
             return start(*arguments, **keywords)
         finally:

@@ -93,7 +93,7 @@ def test_a_release_and_a_claim_undo_each_other(moves):
     state = state_of(moves, (1.0, 6.0, 12.0))
     release, _ = Attribution(moves, state).release(np.array([0]))
     before = moves.problem.transmission(state.rows, state.type_ids)
-    assert moves.arrangement.unrelated[release.type_ids].tolist() == [True, True]
+    assert moves.arrangement.is_interloper[release.type_ids].tolist() == [True, True]
     assert moves.problem.transmission(release.rows, release.type_ids) == pytest.approx(
         before, abs=1e-3
     )

@@ -1,6 +1,7 @@
-"""The outer parameters of astropy continua: their start, and their polish beside the components.
+"""Fitting the nonlinear parameters of astropy continua. See docs/method/continuum.rst.
 
-Both change an arrangement's ``values`` in place.
+`start_continua` finds a start before the search, and `polish_continua` converges after it. Both
+change an arrangement's ``values`` in place.
 """
 
 from __future__ import annotations
@@ -13,18 +14,19 @@ from astroqso.fitting.absorption.fitted_continuum import FittedContinuum, orthon
 from astroqso.fitting.absorption.free_parameters import Arrangement
 from astroqso.fitting.absorption.search.moves import Moves
 
-# At the start, a pixel that lies so many times the typical residual below the continuum is taken to
-# be absorbed.
+# Chosen: at the start, a pixel counts as absorbed if it lies this many typical residuals below the
+# continuum.
 _ABSORBED = 2.0
-# So many random starts are tried for each parameter that has both bounds, and the best polished.
+# Chosen: the random starts for each parameter that has both bounds, and how many of the best are
+# minimised.
 _TRIALS, _POLISHED = 20, 2
-# The falls in χ², in units of the noise, at which a start and a polish end.
+# Chosen: the fall in χ², in units of the noise, below which the start and the polish stop.
 _ROUGH, _FINE = 3.0, 1e-3
 _MOST_STEPS, _MOST_TURNS = 100, 30
 
 
 class _Point(NamedTuple):
-    """The free values, all values, the residuals, and an orthonormal basis of what is solved."""
+    """One trial: the free values, all values, the residuals, and the linear terms' basis."""
 
     x: np.ndarray
     values: dict[str, float]
@@ -38,9 +40,9 @@ class _Point(NamedTuple):
 
 
 class _Minimizer:
-    """Levenberg-Marquardt steps of one continuum behind a given transmission.
+    """Levenberg-Marquardt steps for one continuum, with the gas's transmission held fixed.
 
-    What it is linear in is solved at each point (variable projection).
+    The continuum's linear parameters are solved at each point (variable projection).
     """
 
     def __init__(
@@ -52,17 +54,15 @@ class _Minimizer:
         self.free = [index for index, name in enumerate(free) if name in own]
         self._x = np.array([arrangement.values[name] for name in free])
         self.start = self._x[self.free]
-        self.lower, self.upper = (
-            self._constraints.lower[self.free],
-            self._constraints.upper[self.free],
-        )
+        self.lower = self._constraints.lower[self.free]
+        self.upper = self._constraints.upper[self.free]
         self._amplitudes = np.isin([free[index] for index in self.free], continuum.linear)
         self._rows = np.flatnonzero(np.isin(self._names, continuum.names))
         self.flux = continuum.weighted(arrangement.objective.flux[continuum.pixels])
         self.weights = np.ones(passed.size)
 
     def _seen(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return some columns as the pixels and the prior see them, and what those hold."""
+        """Return the design matrix of some curves, and the data, for pixels and prior together."""
         prior, envelope = self._continuum.prior(columns)
         pixels = self._continuum.weighted(columns) * (self._passed * self.weights)[:, None]
         return np.vstack([pixels, prior]), np.append(self.flux * self.weights, envelope)
@@ -86,14 +86,14 @@ class _Minimizer:
         return _Point(x, values, rest - basis @ amounts, basis)
 
     def _jacobian(self, point: _Point, chosen: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
-        """Return the derivatives less what is solved, over their lengths, and those lengths."""
+        """Return the Jacobian with the linear terms projected out, normalised, and its norms."""
         chain = self._constraints.derivative(self._whole(point.x))[self._rows][:, self.free]
         jacobian = self._seen(self._continuum.chained(point.values, chain[:, chosen]))[0]
         lengths = np.maximum(np.linalg.norm(jacobian, axis=0), 1e-100)
         return (jacobian - point.basis @ (point.basis.T @ jacobian)) / lengths, lengths
 
     def step(self, point: _Point, damping: float, tolerance: float) -> tuple[_Point, float]:
-        """Return a lower point, or this one if a step promises too little, and the next damping."""
+        """Return a better point, or the same if little is to be gained, and the next damping."""
         jacobian, lengths = self._jacobian(point)
         gradient = point.residuals @ jacobian
         held = np.where(gradient < 0, point.x <= self.lower, point.x >= self.upper)
@@ -119,7 +119,7 @@ class _Minimizer:
         return point
 
     def scaled(self, x: np.ndarray) -> np.ndarray:
-        """Return a start whose amplitudes suit the flux, though bounds keep them unsolved."""
+        """Scale a start's amplitudes to the flux. Those with bounds are not solved otherwise."""
         if not self._amplitudes.any():
             return x
         point = self.at(np.where(self._amplitudes, np.clip(0.0, self.lower, self.upper), x))
@@ -131,11 +131,11 @@ class _Minimizer:
         return np.clip(x, self.lower, self.upper)
 
     def misfit(self, point: _Point) -> np.ndarray:
-        """Return the pixels' residuals, without the weights that pass over absorption."""
+        """Return the pixels' residuals, without the weights that discount absorbed pixels."""
         return point.residuals[: self.weights.size] / self.weights
 
     def top(self, x: np.ndarray) -> tuple[_Point, np.ndarray]:
-        """Return the fit to the top of the flux, and its misfit."""
+        """Fit the upper envelope of the flux by reweighting. Return the point and its residuals."""
         self.weights = np.ones(self.weights.size)
         point, damping = self.at(x), 0.1
         for _ in range(_MOST_STEPS if point.cost < np.inf else 0):
@@ -187,9 +187,10 @@ def start_continua(arrangement: Arrangement, random: np.random.Generator) -> Non
 def polish_continua(
     arrangement: Arrangement, rows: np.ndarray, type_ids: np.ndarray, chi2_scale: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the rows and types at the minimum that they share with the continua, and those over σ.
+    """Fit components and continua together. Return the rows, the types and the continuum over σ.
 
-    The components descend along with a continuum's tangents. It is then fitted exactly behind them.
+    Two steps alternate. The continuum is fitted exactly with the components held. Then the
+    components are fitted while the continuum may change to first order, along its tangents.
     """
     objective, tolerance = arrangement.objective, _FINE * chi2_scale
     grid, tangents = arrangement.fine_grid(rows, type_ids), True
@@ -205,7 +206,8 @@ def polish_continua(
         exact = objective.problem(arrangement.values, arrangement.types, grid)
         cost = exact.freeze(rows, type_ids)
         if cost > best[0] + tolerance:
-            # The tangents misled the components, which now descend without them.
+            # The first-order continuum made the fit worse. Go back, and hold the continuum from now
+            # on.
             cost, rows, type_ids, values = best
             arrangement.values.update(values)
             exact, tangents = objective.problem(values, arrangement.types, grid), False

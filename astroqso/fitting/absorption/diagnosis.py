@@ -1,4 +1,7 @@
-"""Whether the user's redshift or ion is wrong, from the pairs of lines around an absorber."""
+"""Warnings of a wrong redshift or ion, from the line pairs that the data show near an absorber.
+
+The thresholds here are chosen. They decide only whether a warning is given.
+"""
 
 from __future__ import annotations
 
@@ -30,19 +33,21 @@ _USUAL = (
     ("CaII 3934", "CaII 3969"),
     ("NaI 5891", "NaI 5897"),
 )
-# A line is this many σ deep, where σ includes the continuum's ripple as a share of the light.
+# A dip counts as a line if it is this many σ deep. That σ includes a ripple of the continuum, as a
+# share of the flux.
 _SIGMAS, _RIPPLE = 4.0, 0.005
 # A pair is named only if unrelated lines would give one as near with less than this probability.
 _CHANCE = 0.05
-# Beyond a range that holds an absorber, a pair counts if it lies within so many km/s, and is
-# this share as deep. Any other is a system of its own, or adds little.
+# If the range of z does hold an absorber, a pair outside it gets a warning only if it lies within
+# this many km/s and is this share as deep. Any other is a separate system, or adds little to the
+# total.
 _ADJOINING_KMS, _SHARE = 100.0, 0.3
 
 Pair = tuple[Transition, Transition]
 
 
 class _Dips(NamedTuple):
-    """The deepest points of a spectrum's lines, and what it takes to judge a pair of them."""
+    """The lines found in a stretch of spectrum, with what is needed to match them in pairs."""
 
     log_wavelength: np.ndarray
     depth: np.ndarray
@@ -52,9 +57,10 @@ class _Dips(NamedTuple):
 
 
 def doubts(model: AbsorptionModel, data: Sequence[Pixels], scale: float, poor: bool) -> list[str]:
-    """Return a warning for each absorber whose z or ion the data speak against.
+    """Return a warning for each absorber whose z or ion the data contradict.
 
-    The noise is ``scale`` times the stated errors. A ``poor`` fit is doubted like an empty one.
+    The noise is ``scale`` times the stated errors. With ``poor``, each absorber is checked as if
+    the fit had found no component for it.
     """
     plan, notes = plan_of(model), []
     for index, absorber in enumerate(plan.named):
@@ -112,7 +118,7 @@ def _dips(
         width = C_KMS * float(np.median(np.diff(where)))
         length += width * depth.size
     centre, depth, error = np.hstack(found)
-    # The two lines of a pair say nothing of how many others there are.
+    # The density is that of chance partners, so the pair itself is not counted.
     return _Dips(centre, depth, error, width / 2, max(centre.size - 2, 0) / length)
 
 

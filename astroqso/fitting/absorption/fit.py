@@ -1,4 +1,9 @@
-"""The fit of an absorption model, stage by stage."""
+"""The fit of an absorption model, stage by stage. `_Fit.run` gives the order.
+
+The engine's moves change only the components' own (*inner*) parameters. The *outer* ones, such as a
+free resolution or a tied b, are fitted in turn with the moves. So are the noise and the pixels'
+weights. See docs/method/search.rst.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +25,7 @@ from astroqso.fitting.absorption.posterior.likelihood import Grid, Objective, wi
 from astroqso.fitting.absorption.posterior.priors import typical_b
 from astroqso.fitting.absorption.posterior.sampling import require_emcee, sample_posterior
 from astroqso.fitting.absorption.posterior.weighting import Weighting
-from astroqso.fitting.absorption.residuals import Joint
+from astroqso.fitting.absorption.residuals import Residuals
 from astroqso.fitting.absorption.search.driver import Search
 from astroqso.fitting.absorption.search.greedy import Greedy
 from astroqso.fitting.absorption.search.moves import Moves, State
@@ -34,16 +39,19 @@ from astroqso.models.absorption import AbsorptionModel
 from astroqso.models.access import plan_of
 from astroqso.models.pixels import Pixels
 
-# How often the search may take turns with the outer parameters, and with the noise.
+# Chosen: the most rounds in which the search alternates with a fit of the outer parameters, and
+# with a new estimate of the noise.
 _MOST_ROUNDS, _WEIGHING_ROUNDS = 5, 2
-# The default budget in evaluations: with the posterior, and in plain least squares, where CMA-ES
-# spends most and its evaluations are cheaper.
+# Chosen: the default budget in evaluations, for a fit with priors or an open number of components,
+# and for plain least squares. The second is mostly spent by CMA-ES, whose evaluations are cheaper.
 _BUDGETS = (400_000, 5_000_000)
+# Chosen: the most quick searches that alternate with the outer parameters before the full search.
 _OPENING_ROUNDS = 4
-# A smaller fall in χ², in units of the noise, moves no parameter by more than 0.01 σ.
+# Derived: a smaller fall in χ², in units of the noise, moves no parameter by more than 0.01 σ.
 _NEGLIGIBLE_GAIN = 1e-4
-_JOINT_EVALUATIONS = 3000  # for each parameter, where moves follow
-# At how many values across its bounds a parameter is tried before it is polished.
+_JOINT_EVALUATIONS = 3000  # chosen: CMA-ES's budget for each parameter, where moves follow
+# Chosen: these parameters can have several minima, so this many values across their bounds are
+# tried first.
 _SCAN = {"shift": 9, "covering": 5, "zero_level": 3}
 
 
@@ -67,19 +75,19 @@ def fit_absorption(
 
 
 class _Fit:
-    """One fit. ``rows`` and ``type_ids`` are the best components so far of its ``arrangement``."""
+    """The state of one fit. ``rows`` and ``type_ids`` are the best components so far."""
 
     def __init__(self, model: AbsorptionModel, data: Sequence[Pixels], settings: Settings) -> None:
-        self.choosing = any(absorber.ranges for absorber in plan_of(model).named)
-        self.settings = settings = settings.resolved(self.choosing)
+        self.choosing_number = any(absorber.ranges for absorber in plan_of(model).named)
+        self.settings = settings = settings.resolved(self.choosing_number)
         self.random = np.random.default_rng(settings.seed)
-        self.moving = settings.strategy in ("default", "moves")
+        self.uses_moves = settings.strategy in ("default", "moves")
         for wanted, what in (
-            (self.choosing, 'components = "auto"'),
+            (self.choosing_number, 'components = "auto"'),
             (settings.interlopers, "interlopers"),
             (settings.rivals, "rivals"),
         ):
-            if wanted and not self.moving:
+            if wanted and not self.uses_moves:
                 raise InputError(f'{what} needs moves, which strategy "{settings.strategy}" lacks.')
         if settings.interlopers:
             model = with_interlopers(model, windows_of(plan_of(model), data))
@@ -87,7 +95,7 @@ class _Fit:
         self.objective = Objective(model, data, settings.threads or _processors(), physical)
         self._adopt(model)
         arrangement, pixels = self.arrangement, self.objective.n_pixels
-        self.moving &= not all(type_id.component.placed for type_id in arrangement.types)
+        self.uses_moves &= not all(each.component.placed for each in arrangement.types)
         needed = len(arrangement.constraints.names)
         needed += max(arrangement.sizes[arrangement.auto_types], default=0)
         if needed > pixels:
@@ -97,20 +105,20 @@ class _Fit:
             )
         plain = not (arrangement.auto_types or physical)
         self.weighting = Weighting(self.objective, arrangement.values, settings, plain)
-        message = "no move lowers χ² any further" if self.moving else "the polish converged"
+        message = "no move lowers χ² any further" if self.uses_moves else "the polish converged"
         self.findings = Findings(message)
         self._budget = settings.budget or _BUDGETS[plain] * (1 + settings.rivals)
 
     def _adopt(self, model: AbsorptionModel) -> None:
+        """Go on from this model. Any search that was under way is dropped."""
         arrangement = Arrangement(model, self.objective)
-        self.arrangement, self.rows, self.type_ids = (
-            arrangement,
-            arrangement.rows,
-            arrangement.type_ids,
-        )
+        self.arrangement = arrangement
+        self.rows = arrangement.rows
+        self.type_ids = arrangement.type_ids
         self._search: Search | None = None
 
     def _note(self, stage: str, state: State) -> None:
+        """Report progress, and keep the state unless it lacks components that were asked for."""
         counts = np.bincount(state.type_ids, minlength=len(self.arrangement.least))
         if (counts >= self.arrangement.least).all():
             self.rows, self.type_ids = state.rows, state.type_ids
@@ -124,8 +132,8 @@ class _Fit:
     def search(self) -> Search:
         """The search at the present weights and outer parameters."""
         if self._search is None:
-            own, settings = self.arrangement, self.settings
-            moves = Moves(own.search_problem(), own)
+            arrangement, settings = self.arrangement, self.settings
+            moves = Moves(arrangement.search_problem(), arrangement)
             state = moves.state(self.rows, self.type_ids)
             noise_scale = None if self.weighting.plain else self.weighting.noise_scale
             budget = self._budget - self.objective.counts[0]
@@ -134,7 +142,7 @@ class _Fit:
         return self._search
 
     def run(self) -> None:
-        """Search, and weigh the pixels by what the residuals show, until both stand still."""
+        """Alternate between the search, the outer parameters and the noise, until all settle."""
         strategy, weighting = self.settings.strategy, self.weighting
         weighing = weighting.rejecting or not weighting.plain
         if weighing:
@@ -146,34 +154,34 @@ class _Fit:
             self._search_jointly(self.arrangement.inner + self.arrangement.outer)
         if strategy == "paper":
             return
-        if self.moving:
-            self._begin()
+        if self.uses_moves:
+            self._open_search()
         # The thorough moves and CMA-ES cost most, so they wait until the rest has settled.
         for _ in range(_WEIGHING_ROUNDS if weighing else 0):
-            if self.moving:
+            if self.uses_moves:
                 self.search.run(blends=False, thorough=False)
             self._polish_outer()
-            if not self._learn():
+            if not self._update_noise():
                 break
-        for blends in [False, True] if self.moving and self.arrangement.outer else [True]:
+        for blends in [False, True] if self.uses_moves and self.arrangement.outer else [True]:
             for _ in range(_MOST_ROUNDS):
-                if self.moving:
+                if self.uses_moves:
                     self.search.run(blends and strategy == "default")
-                if not (self._polish_outer() > self._chi2_scale and self.moving):
+                if not (self._polish_outer() > self._chi2_scale and self.uses_moves):
                     break
                 blends = False
-        if self.choosing and self.arrangement.stiff:
-            self._thin_out()
+        if self.choosing_number and self.arrangement.held_in_search:
+            self._drop_compensating()
         if self.settings.rivals:
             self._compare()
             if self.objective.astropy_continua:
                 self._polish_outer()
-        if self.moving:
-            self._sum_up()
+        if self.uses_moves:
+            self._record_findings()
         self._polish()
 
-    def _sum_up(self) -> None:
-        """Note what the search knows besides its best state."""
+    def _record_findings(self) -> None:
+        """Record what the search found besides its best state, for the result."""
         greedy, findings = self.search.greedy, self.findings
         if greedy.exhausted:
             findings.message = "the budget ran out"
@@ -181,15 +189,15 @@ class _Fit:
                 f"The search spent its budget of {self._budget} evaluations, and may have missed a "
                 "better fit. Check the lines and z, narrow the ranges, or raise budget."
             )
-        if self.choosing:
+        if self.choosing_number:
             for number, state, score in greedy.numbers():
                 residuals = greedy.moves.problem.predict(state.rows, state.type_ids).residuals
                 stated = (residuals / self.objective.weights)[~self.weighting.spikes]
                 findings.criterion.append((number, stated @ stated, score))
-        findings.alternatives = self.search.alternatives(PLAUSIBLE * greedy.noise)
+        findings.alternatives = self.search.alternatives(PLAUSIBLE * greedy.chi2_scale)
 
-    def _begin(self) -> None:
-        """Open with CMA-ES, and place the outer parameters roughly, with few components."""
+    def _open_search(self) -> None:
+        """Place the components with CMA-ES, and find rough values of the outer parameters."""
         arrangement = self.arrangement
         plan = plan_of(arrangement.source)
         if self.settings.strategy == "default":
@@ -198,24 +206,24 @@ class _Fit:
                 self._search_jointly(arrangement.inner + linked)
             else:
                 self.search.open()
-        if self.choosing and any(name in plan.places for name in arrangement.outer):
+        if self.choosing_number and any(name in plan.places for name in arrangement.outer):
             # No move shifts a tied value, so new components would pile up around a poor start.
             self._polish_outer()
-        if any(name not in plan.places for name in arrangement.stiff):
+        if any(name not in plan.places for name in arrangement.held_in_search):
             self._scan()
             for _ in range(_OPENING_ROUNDS):
                 count = len(self.type_ids)
-                self._sketch()
+                self._quick_search()
                 if not self._polish_outer() and len(self.type_ids) == count:
                     break
 
-    def _sketch(self) -> float:
-        """Search quickly, with at most two components more of a type, and return χ².
+    def _quick_search(self) -> float:
+        """Search quickly, adding at most two components of each type, and return the cost.
 
-        There are no new interlopers, which could make up for any value of an outer parameter.
+        No interlopers are added, since they could make up for any value of an outer parameter.
         """
         self._search = None
-        search, more = self.search, np.where(self.arrangement.unrelated, 0, 2)
+        search, more = self.search, np.where(self.arrangement.is_interloper, 0, 2)
         counts = np.bincount(self.type_ids, minlength=more.size)
         search.greedy.most = np.minimum(search.greedy.most, counts + more)
         search.run(thorough=False)
@@ -223,7 +231,7 @@ class _Fit:
         return search.greedy.state.cost
 
     def _scan(self) -> None:
-        """Try across its range each parameter whose minimum a polish alone may not reach."""
+        """Try several values of each parameter that can have more than one minimum."""
         values, constraints = self.arrangement.values, self.arrangement.constraints
         start = self.rows, self.type_ids
         for index, name in enumerate(constraints.names):
@@ -232,22 +240,23 @@ class _Fit:
                 found = []
                 for value in (values[name], *((edges[1:] + edges[:-1]) / 2).tolist()):
                     values[name], (self.rows, self.type_ids) = value, start
-                    found.append((self._sketch(), value, self.rows, self.type_ids))
+                    found.append((self._quick_search(), value, self.rows, self.type_ids))
                 _, values[name], self.rows, self.type_ids = min(found, key=lambda each: each[0])
 
-    def _thin_out(self) -> None:
-        """Drop components that only make up for an outer parameter, which no move can change."""
+    def _drop_compensating(self) -> None:
+        """Drop components that only make up for a wrong outer parameter.
+
+        The moves cannot find these, since the drop pays only once that parameter is fitted again.
+        """
         while True:
             greedy = self.search.greedy
-            state = greedy.lessened(
+            state = greedy.after_best_drop(
                 greedy.state, [k for k in greedy.auto_types if k in greedy.named]
             )
             if state is greedy.state:
                 return
-            kept, score = (
-                self.arrangement.model(self.rows, self.type_ids),
-                greedy.score(greedy.state),
-            )
+            kept = self.arrangement.model(self.rows, self.type_ids)
+            score = greedy.score(greedy.state)
             self.rows, self.type_ids = state.rows, state.type_ids
             self._polish_outer()
             if self.search.greedy.score(self.search.greedy.state) >= score:
@@ -256,55 +265,67 @@ class _Fit:
 
     def _search_jointly(self, names: list[str]) -> None:
         """Run CMA-ES on these parameters together, without moves."""
-        joint = Joint(self.arrangement, self.arrangement.coarse_grid(), names)
+        function = Residuals(self.arrangement, self.arrangement.coarse_grid(), names)
         best = np.inf
 
         def costs(population: np.ndarray) -> np.ndarray:
             nonlocal best
-            chi2 = joint.costs(population)
+            chi2 = function.costs(population)
             if chi2.min() < best:
-                best, self.rows = chi2.min(), joint.rows(population[chi2.argmin()])
+                best, self.rows = chi2.min(), function.rows(population[chi2.argmin()])
             return chi2
 
         settings = self.settings
-        if self.moving and settings.max_evaluations is None:
+        if self.uses_moves and settings.max_evaluations is None:
             settings = replace(settings, max_evaluations=_JOINT_EVALUATIONS * len(names))
         found = minimize(
-            joint.residuals, joint.constraints, settings, costs=costs, jacobian=joint.jacobian
+            function.residuals,
+            function.constraints,
+            settings,
+            costs=costs,
+            jacobian=function.jacobian,
         )
         self.findings.message, self.findings.generations = found.message, found.nit
-        self._adopt(joint.model(found.x))
+        self._adopt(function.model(found.x))
 
     def _polish_outer(self) -> float:
-        """Polish the outer parameters together with the rest, and return the fall in χ²."""
+        """Fit the outer parameters together with the components, and return the fall in χ²."""
         if not self.arrangement.outer:
             return 0.0
-        if not self.arrangement.stiff:
+        if not self.arrangement.held_in_search:
             return self._polish_continua()
         self._adopt(self.arrangement.model(self.rows, self.type_ids))
-        own = self.arrangement
-        joint = Joint(own, own.fine_grid(self.rows, self.type_ids), own.outer, project=True)
-        start, negligible = joint.constraints.start, _NEGLIGIBLE_GAIN * self._chi2_scale
-        before = joint.residuals(start)
+        arrangement = self.arrangement
+        function = Residuals(
+            arrangement,
+            arrangement.fine_grid(self.rows, self.type_ids),
+            arrangement.outer,
+            project=True,
+        )
+        start, negligible = function.constraints.start, _NEGLIGIBLE_GAIN * self._chi2_scale
+        before = function.residuals(start)
         self.settings.report("polishing", None, before @ before)
         # Each trial value of an outer parameter needs a new engine problem, so look before trying.
-        if not joint.constraints.has_inequalities and joint.predicted_gain(before) < negligible:
-            self._adopt(joint.model(start))
+        if (
+            not function.constraints.has_inequalities
+            and function.predicted_gain(before) < negligible
+        ):
+            self._adopt(function.model(start))
             return 0.0
         found = polish(
-            joint.residuals,
-            joint.constraints,
-            jacobian=joint.jacobian,
-            max_steps=60 + 10 * len(own.outer),
+            function.residuals,
+            function.constraints,
+            jacobian=function.jacobian,
+            max_steps=60 + 10 * len(arrangement.outer),
             tolerance=1e-7,
         )
         if not found.feasible:
             raise InputError("No parameters were found that satisfy the inequalities and bounds.")
-        self._adopt(joint.model(found.x))
+        self._adopt(function.model(found.x))
         return before @ before - found.chi2
 
     def _polish_continua(self) -> float:
-        """Polish the astropy continua, and return by what χ² the search had them wrong."""
+        """Fit the astropy continua, and return how far they moved from the search's, in χ²."""
         chi2_scale, error = self._chi2_scale, np.inf
         seen = (
             self._search and self._search.moves.problem.predict(self.rows, self.type_ids).continuum
@@ -317,30 +338,38 @@ class _Fit:
         return error
 
     def _polish(self) -> None:
-        """Descend to the minimum itself, on a grid that suits the components as they end."""
-        own, step = self.arrangement, np.inf
-        while (grid := own.fine_grid(self.rows, self.type_ids)).step < 0.8 * step:
-            moves, step = Moves(self.objective.problem(own.values, own.types, grid), own), grid.step
+        """Converge to the minimum, refining the grid until it suits the final components."""
+        arrangement, step = self.arrangement, np.inf
+        while (grid := arrangement.fine_grid(self.rows, self.type_ids)).step < 0.8 * step:
+            moves = Moves(
+                self.objective.problem(arrangement.values, arrangement.types, grid), arrangement
+            )
+            step = grid.step
             state = moves.finish(moves.state(self.rows, self.type_ids))
-            if self.moving and self.weighting.plain:
+            if self.uses_moves and self.weighting.plain:
                 state = self._most_probable(moves, state, grid)
             self._note("polishing", state)
 
     def _most_probable(self, moves: Moves, state: State, grid: Grid) -> State:
-        own = self.arrangement
+        """Let the priors choose between thick and thin minima, in a fit that otherwise has none."""
+        arrangement = self.arrangement
 
         def chi2_scale() -> float:
-            self.weighting.learn(moves.problem, own, state.rows, state.type_ids, spikes=False)
+            self.weighting.learn(
+                moves.problem, arrangement, state.rows, state.type_ids, spikes=False
+            )
             return self._chi2_scale
 
-        probable = partial(self.objective.problem, own.values, own.types, grid, physical=True)
+        probable = partial(
+            self.objective.problem, arrangement.values, arrangement.types, grid, physical=True
+        )
         chosen, passed = most_probable_minimum(moves, probable, state, chi2_scale)
         self.findings.passed_over += passed
         return chosen
 
-    def _learn(self) -> bool:
-        """Measure the noise on the residuals. Return whether the search must go on."""
-        if not self.moving:
+    def _update_noise(self) -> bool:
+        """Measure the noise on the residuals. Return whether the weights or priors changed."""
+        if not self.uses_moves:
             self._polish()
         weighting = self.weighting
         weighting.learn(self.search.moves.problem, self.arrangement, self.rows, self.type_ids)

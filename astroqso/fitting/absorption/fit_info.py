@@ -28,13 +28,14 @@ from astroqso.models.access import plan_of, set_plan
 
 _CRITERION = [("n_components", int), ("chi2", float), ("value", float)]
 _MOST_PLACES = 5
-# A poor region bears on the answer if the named lines take this share of the light in it.
+# Chosen: a poorly fitted region gets a warning only if the named lines absorb this share of the
+# light in it.
 _BEARING = 0.05
 
 
 @dataclass
 class Findings:
-    """What the search has to say, besides its best components."""
+    """What the search found besides its best components, to be reported with the fit."""
 
     message: str
     generations: int = 0
@@ -43,7 +44,7 @@ class Findings:
     rivals: list[State] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     alternatives: list[Alternative] = field(default_factory=list)
-    # Lower minima of χ² that the priors spoke against.
+    # Minima with a lower χ² that were rejected because the priors make them improbable.
     passed_over: list[Alternative] = field(default_factory=list)
 
 
@@ -115,7 +116,7 @@ def conclude(
 def _completed(
     searched: Arrangement, rows: np.ndarray, type_ids: np.ndarray
 ) -> tuple[Arrangement, Problem, Grid]:
-    """Return the arrangement of a model with these rows and their continuum, on its own grid."""
+    """Build the final model, with its best continuum. Return its arrangement, problem and grid."""
     objective, model = searched.objective, searched.model(rows, type_ids, close=True)
     # A model that was composed by hand has had no unit of flux so far.
     instruments = tuple(
@@ -172,7 +173,11 @@ def _intervals(
 
 
 def _note_unseen(final: Arrangement, problem: Problem, chi2_scale: float) -> None:
-    """Keep in the model's meta how far the data alone show each column that a prior may hold."""
+    """Record in the model's meta each column that the data alone show at less than 2 σ.
+
+    The prior on ion ratios gives such a column a small error, so the tables could not tell
+    otherwise.
+    """
     model, plan = final.source, plan_of(final.source)
     model.meta.pop(UNSEEN, None)
     if not final.objective.physical or plan.width == LOG_N + 1:
@@ -200,6 +205,7 @@ def _check_inequalities(final: Arrangement) -> None:
 
 
 def _cap_notes(searched: Arrangement, type_ids: np.ndarray) -> list[str]:
+    """Return a warning for each absorber that has reached ``max_components``."""
     return [
         f"Absorber {index} has reached its cap of "
         f"{plan_of(searched.source).absorbers[index].max_components} components, and may need "
@@ -211,6 +217,7 @@ def _cap_notes(searched: Arrangement, type_ids: np.ndarray) -> list[str]:
 
 
 def _continuum_notes(final: Arrangement, problem: Problem) -> list[str]:
+    """Return a warning for each window whose continuum is not positive."""
     objective = final.objective
     negative = problem.predict(final.rows, final.type_ids).continuum <= 0
     return [
@@ -223,6 +230,7 @@ def _continuum_notes(final: Arrangement, problem: Problem) -> list[str]:
 
 
 def _passed_over_notes(findings: Findings) -> list[str]:
+    """Return a warning if the priors rejected a minimum of lower χ²."""
     if not findings.passed_over:
         return []
     fall = -sum(each.rise for each in findings.passed_over)
@@ -234,7 +242,7 @@ def _passed_over_notes(findings: Findings) -> list[str]:
 
 def _bearing(poor: np.ndarray, final: Arrangement, problem: Problem) -> np.ndarray:
     """Return the poor regions that lie on a named line."""
-    objective, named = final.objective, ~final.unrelated[final.type_ids]
+    objective, named = final.objective, ~final.is_interloper[final.type_ids]
     on_line = problem.transmission(final.rows[named], final.type_ids[named]) < 1 - _BEARING
     spectra, wavelength = objective.spectrum[on_line], objective.wavelength[on_line]
     hit = [((spectra == i) & (a <= wavelength) & (wavelength <= b)).any() for i, a, b, _ in poor]
@@ -242,7 +250,7 @@ def _bearing(poor: np.ndarray, final: Arrangement, problem: Problem) -> np.ndarr
 
 
 def poor_notes(poor: np.ndarray) -> list[str]:
-    """Return the warning of some poor regions, if there are any."""
+    """Return a warning that lists the worst of these regions, if there are any."""
     if not len(poor):
         return []
     worst = np.sort(np.sort(poor, order="reduced_chi2")[-_MOST_PLACES:])

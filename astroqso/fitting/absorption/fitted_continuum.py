@@ -1,8 +1,9 @@
-"""An astropy continuum in the engine, which knows only a basis and a part that is not fitted.
+"""Any astropy model as the continuum, in the form that the engine takes.
 
-The parameters that the continuum is linear in give the basis, and are solved in each evaluation.
-The others are outer parameters. A search is given their tangents as further terms of the basis, so
-that no component is placed to make up for them. See docs/method/continuum.rst.
+The engine knows only continua of the form known + Σ aⱼ basisⱼ. The parameters in which the model is
+linear give that basis, and are solved in each evaluation. The others are outer parameters. During
+the search, the derivatives by those (the *tangents*) join the basis, so that no component is placed
+to make up for a continuum that cannot move. See docs/method/continuum.rst.
 """
 
 from __future__ import annotations
@@ -27,17 +28,21 @@ from astroqso.optimize.differences import Differences
 if TYPE_CHECKING:
     from astroqso.fitting.absorption.posterior.likelihood import Objective
 
-# Directions of a basis that are weaker than this are rounding; of its tangents, the error of their
-# differences.
+# Chosen: singular values below these are noise. The first is for a basis, where they come from
+# rounding, and the second for tangents, which are finite differences.
 _FLAT, _FLAT_TANGENT = 1e-11, 1e-6
-# The prior sees the continuum at so many points of each window, as many as it sees of the envelope.
+# The prior compares the continuum with the envelope at this many points of each window.
 _POINTS = 100
-# Pixels that lie so many times further apart than usual have a gap between them.
+# Chosen: a spacing of this many usual pixels counts as a gap.
 _GAP = 20.0
 
 
 class Block(NamedTuple):
-    """A stretch, the objective's pixel at each of its places or −1, and how to read its result."""
+    """A stretch for the engine, and how to map the engine's results back.
+
+    ``pixels`` is the objective's pixel at each place of the stretch, or −1 for padding.
+    ``to_solved`` takes the engine's coefficients to the solved parameters.
+    """
 
     stretch: Stretch
     pixels: np.ndarray
@@ -46,10 +51,12 @@ class Block(NamedTuple):
 
 
 class FittedContinuum:
-    """One spectrum's continuum, at the pixels of all its windows and then at its prior's points.
+    """The astropy continuum of one spectrum.
 
-    ``names`` are the parameters of its astropy model. If the windows have Legendre series too, the
-    model multiplies them, and their coefficients are what is ``solved``.
+    Its curves are evaluated at the pixels of all that spectrum's windows, followed by the points of
+    its prior. ``names`` are the astropy model's parameters, and ``solved`` are those that the
+    engine solves for. If the windows have Legendre series too, the model multiplies them, and it is
+    their coefficients that are solved.
     """
 
     def __init__(
@@ -75,7 +82,8 @@ class FittedContinuum:
             self._evaluator.shortcut = self._evaluator.agrees(trial_points(start))
         curve = plan.instruments[spectrum].continuum
         self._curve = 1.0 if curve is None else curve(self.wavelength)
-        # A step that is far above the rest of the continuum is not lost in its rounding.
+        # The basis comes from differences. A linear model allows any step, and one far above the
+        # flux is not lost in rounding.
         self._step = 2.0 ** round(math.log2(np.abs(objective.flux[self.pixels]).max() or 1) + 10)
         self._last: tuple[bytes, np.ndarray, np.ndarray] | None = None
 
@@ -93,7 +101,7 @@ class FittedContinuum:
         self.solved += [self.names[index] for index in self._linear]
         count = sum(not each.fixed for each in parameters)
         self.is_free = bool(count or self.solved)
-        # The envelope tells as many Legendre coefficients as the continuum has parameters.
+        # The prior holds as many Legendre coefficients as the continuum has free parameters.
         degree = min(max(count - 1, 0), MAX_CONTINUUM_DEGREE)
         self.prior_windows = [
             Window(spectrum, each.low, each.high, degree if each.degree is None else each.degree)
@@ -109,7 +117,7 @@ class FittedContinuum:
         return np.array([values[name] for name in self.names])
 
     def _series_terms(self, spans: Sequence[Window]) -> dict[str, np.ndarray]:
-        """Return each Legendre term by name, and under "" the 1 of windows without any."""
+        """Return each Legendre term by name. The empty name is for windows without a series."""
         if all(window.degree is None for window in spans):
             return {}
         owner = np.append(self.objective.window[self.pixels], np.repeat(self.windows, _POINTS))
@@ -123,9 +131,10 @@ class FittedContinuum:
         return terms
 
     def _padded_order(self) -> np.ndarray:
-        """Return its pixels by wavelength, with ~i for a blank copy of pixel i.
+        """Return its pixels in order of wavelength, with ~i for a zero-weight copy of pixel i.
 
-        Those fill the engine's last block before a gap, which would otherwise span the gap.
+        The copies fill the last SIMD block before each gap. A block that spanned the gap would need
+        the fine grid across all of it.
         """
         order = np.argsort(self.wavelength[: self.pixels.size], kind="stable")
         steps = np.diff(np.log(self.wavelength[order]))
@@ -145,7 +154,7 @@ class FittedContinuum:
         return self._last[1:]
 
     def _is_linear(self, start: np.ndarray) -> bool:
-        """Return whether the model bears out what its classes and names suggest."""
+        """Check by one more call that the model is linear in the parameters that seem to be."""
         known, columns = self._model_terms(start)
         self._last, row = None, start.copy()
         sizes = np.abs(columns).max(axis=0, initial=0.0)
@@ -183,12 +192,12 @@ class FittedContinuum:
         )
 
     def chained(self, values: Values, chain: np.ndarray) -> np.ndarray:
-        """Return its derivative by some free parameters, given those of ``names`` by them."""
+        """Return the Jacobian by some free parameters; ``chain`` is that of ``names`` by them."""
         moving = np.flatnonzero(chain.any(axis=1))
         return self.jacobian(values, [self.names[index] for index in moving]) @ chain[moving]
 
     def weighted(self, columns: np.ndarray) -> np.ndarray:
-        """Return the rows of some columns that belong to pixels, over their errors."""
+        """Return the pixels' part of some curves, weighted and divided by the errors."""
         objective, pixels = self.objective, self.pixels
         return (columns[: pixels.size].T * objective.weights[pixels] / objective.error[pixels]).T
 
@@ -203,7 +212,7 @@ class FittedContinuum:
         return np.concatenate(rows), np.concatenate(means)
 
     def block(self, values: Values, tangents: np.ndarray | None = None) -> Block:
-        """Return all its windows as one stretch, so that they share what is solved."""
+        """Return all its windows as one stretch, so that they share the solved parameters."""
         objective, (known, columns) = self.objective, self.terms(values)
         mixing, _ = orthonormalising(self.weighted(columns))
         basis, trust = columns @ mixing, np.empty((0, mixing.shape[1]))
@@ -213,7 +222,8 @@ class FittedContinuum:
         datum = np.append(mean - design[:, -1], np.zeros(len(trust)))
         design, prior, constant = np.vstack([design[:, :-1], trust]), None, datum @ datum
         if design.size:
-            # The engine takes a prior for each term by itself, so the basis is turned to suit it.
+            # The engine takes an independent prior for each term, so rotate the basis to make the
+            # prior diagonal.
             padding = np.zeros((basis.shape[1], basis.shape[1]))
             left, weights, turn = np.linalg.svd(np.vstack([design, padding]), full_matrices=False)
             basis, mixing = basis @ turn.T, mixing @ turn.T
@@ -234,7 +244,11 @@ class FittedContinuum:
     def _extended(
         self, basis: np.ndarray, mixing: np.ndarray, tangents: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Add what is new in the tangents to a basis. The last array holds each to about ±1."""
+        """Add the tangents to a basis, orthogonal to it.
+
+        Returns the basis, the matrix from its coefficients to the solved parameters, and the rows
+        of a prior that keeps each tangent's coefficient within about ±1.
+        """
         seen = self.weighted(tangents)
         shared = self.weighted(basis).T @ seen
         lengths = np.linalg.norm(seen, axis=0)
@@ -248,16 +262,18 @@ class FittedContinuum:
         return extended, np.column_stack([mixing, -mixing @ shared @ amounts]), trust
 
     def tangents(self, values: Values, chain: np.ndarray, room: np.ndarray) -> np.ndarray | None:
-        """Return how the continuum changes with some free parameters, as far as that is linear.
+        """Return the derivatives by some free parameters, each scaled to its linear range.
 
-        ``chain`` is as for `chained`, and ``room`` is the way to their nearer bounds.
+        ``chain`` is as for `chained`, and ``room`` is each parameter's distance from its nearer
+        bound.
         """
         jacobian, curve, found = self.chained(values, chain), self.evaluate(values), []
         for derivative, change, most in zip(jacobian.T, chain.T, room, strict=True):
             length = float(np.linalg.norm(self.weighted(derivative)))
             if not length * most > 1e-3:
                 continue
-            # A step of 1 σ shows the curvature, and so at what step that would equal the slope.
+            # Measure the curvature over a step of 1 σ. The linear range ends where the second-order
+            # term equals the first.
             step = min(1 / length, most)
             moved = dict(zip(self.names, self._row(values) + step * change, strict=True))
             bend = np.linalg.norm(
@@ -270,7 +286,7 @@ class FittedContinuum:
 
 
 def orthonormalising(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mixtures of some columns that are orthonormal, and those that vanish."""
+    """Return the combinations of some columns that are orthonormal, and those that vanish."""
     lengths = np.linalg.norm(columns, axis=0)
     if not lengths.size:
         return np.empty((0, 0)), np.empty((0, 0))

@@ -1,4 +1,4 @@
-"""A model's components as the search sees them, and the way back to a model."""
+"""Converting between a model's named parameters and the arrays that the search works on."""
 
 from __future__ import annotations
 
@@ -19,12 +19,12 @@ from astroqso.models.parameters import Number, copy_of, parameter
 from astroqso.models.plan import Absorber, Component, Values
 from astroqso.models.ties import Tie
 
-# What stands in for a bound that the user left open.
+# Chosen to be wider than any real absorber: the bounds where the user gave none.
 _OPEN_BOUNDS = {B: (0.1, 1000.0), TEMPERATURE: (0.0, 1e8), LOG_N: (0.0, 25.0)}
 
 
 def _open_bounds(absorber: Absorber, width: int) -> list[np.ndarray]:
-    """Return the least and the greatest row of each type that an absorber may add."""
+    """Return the bounds on the rows of new components, for each range of z that may get them."""
     if absorber.ranges is None:
         return []
     found = []
@@ -36,12 +36,22 @@ def _open_bounds(absorber: Absorber, width: int) -> list[np.ndarray]:
 
 
 class Arrangement:
-    """A model's components as an array with a row for each, sorted into types.
+    """A model's components as the engine's ``rows`` and ``type_ids``, with their bounds.
 
-    Components that could swap places without changing the model's meaning share a type, which has
-    between ``least`` and ``most`` of them. The
-    engine moves their ``inner`` parameters within ``bounds``. The ``outer`` ones are those that it
-    cannot: the instrument's, the absorbers' own, and any that a tie or an inequality involves.
+    Components have the same type if they could swap places without changing the model: they share
+    lines and bounds, and are in no tie. These are indexed by type:
+
+    - ``types``, its definition, and ``bounds[0]`` and ``bounds[1]``, its least and greatest row;
+    - ``least`` and ``most``, how many components it may have;
+    - ``movable``, whether moves may add or remove its components, and not only refit them;
+    - ``is_interloper``, and ``sizes``, the number of free parameters of one component.
+
+    ``auto_types`` lists the types whose number of components the fit chooses.
+
+    Free parameters fall in three sets. The engine fits the ``inner`` ones, which are the
+    components' own. It solves the continuum's linear coefficients in each evaluation. It cannot
+    change the ``outer`` ones: the instrument's, an absorber's covering or Δα/α, and any in a tie or
+    an inequality.
     """
 
     def __init__(self, model: AbsorptionModel, objective: Objective) -> None:
@@ -65,8 +75,8 @@ class Arrangement:
         self.movable: list[bool] = []
         for index, component in enumerate(plan.components):
             alone = component.placed or not linked.isdisjoint(plan.slots(index))
-            type_id = ComponentType(component, tuple(low[index]), tuple(high[index]))
-            type_ids.append(types.setdefault((type_id, index if alone else None), len(types)))
+            definition = ComponentType(component, tuple(low[index]), tuple(high[index]))
+            type_ids.append(types.setdefault((definition, index if alone else None), len(types)))
             if len(types) > len(bounds):
                 bounds.append(np.where(free[index], [low[index], high[index]], self.rows[index]))
                 self.movable.append(not component.placed and bool(free[index, Z]))
@@ -76,33 +86,35 @@ class Arrangement:
         self.auto_types: list[int] = []  # the types whose number is open
         for index, absorber in enumerate(plan.absorbers):
             for ends in _open_bounds(absorber, plan.width):
-                type_id = ComponentType(
+                definition = ComponentType(
                     Component(index, absorber.ions), tuple(ends[0]), tuple(ends[1])
                 )
-                number = types.setdefault((type_id, None), len(types))
-                self.auto_types.append(number)
-                if number == len(bounds):
+                type_id = types.setdefault((definition, None), len(types))
+                self.auto_types.append(type_id)
+                if type_id == len(bounds):
                     bounds.append(ends)
                     self.movable.append(True)
                     self.most.append(0)
                     self.least.append(0)
-                others = sum(each.absorber == index for each in plan.components) - self.most[number]
-                self.movable[number], self.least[number] = True, 0
-                self.most[number] = max(absorber.max_components - others, self.most[number])
+                others = (
+                    sum(each.absorber == index for each in plan.components) - self.most[type_id]
+                )
+                self.movable[type_id], self.least[type_id] = True, 0
+                self.most[type_id] = max(absorber.max_components - others, self.most[type_id])
         if self.auto_types and (constraints.reads_components or model.ineqcons):
             raise InputError(
                 "Ties that are functions, and ineqcons, need a given number of components, since "
                 "the parameters' names change with it. Give the number, or use Tie."
             )
-        self.types = [type_id for type_id, _ in types]
+        self.types = [definition for definition, _ in types]
         self.bounds = np.stack(bounds, axis=1) if bounds else np.zeros((2, 0, plan.width))
-        owners = [plan.absorbers[type_id.component.absorber] for type_id in self.types]
-        self.unrelated = np.array([absorber.unrelated for absorber in owners], dtype=bool)
+        owners = [plan.absorbers[definition.component.absorber] for definition in self.types]
+        self.is_interloper = np.array([absorber.unrelated for absorber in owners], dtype=bool)
         self.sizes = (self.bounds[0] < self.bounds[1]).sum(axis=1)
         self.n_others = len(self.outer) + len(solved)
 
     def _linked(self, solved: set[str]) -> set[str]:
-        """Return the parameters that follow another, lead one, or may be under an inequality."""
+        """Return the parameters that are in a tie, or that an inequality may read."""
         model, constraints = self.source, self.constraints
         linked = constraints.linked()
         for name in solved:
@@ -158,8 +170,8 @@ class Arrangement:
         )
 
     @cached_property
-    def _followers(self) -> dict[int, np.ndarray]:
-        """By spectrum, which free parameters are outer ones of its astropy continuum alone."""
+    def _continuum_parameters(self) -> dict[int, np.ndarray]:
+        """For each spectrum, a mask of the outer parameters that change only its continuum."""
         constraints, continua = self.constraints, self.objective.astropy_continua
         if not (continua and self.outer) or self.source.ineqcons:
             return {}
@@ -173,16 +185,22 @@ class Arrangement:
         return found
 
     @property
-    def stiff(self) -> list[str]:
-        """The outer parameters that stand still in a search. Those of a continuum alone do not."""
+    def held_in_search(self) -> list[str]:
+        """The outer parameters that are held during moves: all but those of a continuum alone."""
         names = self.constraints.names
-        following = {names[i] for each in self._followers.values() for i in np.flatnonzero(each)}
+        following = {
+            names[i] for each in self._continuum_parameters.values() for i in np.flatnonzero(each)
+        }
         return [name for name in self.outer if name not in following]
 
     def search_problem(self, grid: Grid | None = None) -> Problem:
-        """Return the problem for moves, in which an astropy continuum follows them as a whole."""
+        """Return the engine's problem for the moves.
+
+        An astropy continuum's nonlinear parameters enter it to first order, so that the continuum
+        can follow the moves.
+        """
         constraints, tangents = self.constraints, {}
-        for spectrum, chosen in self._followers.items():
+        for spectrum, chosen in self._continuum_parameters.items():
             continuum = self.objective.astropy_continua[spectrum]
             x = np.array([self.values[name] for name in constraints.names])
             chain = constraints.derivative(x)[np.isin(self.source.param_names, continuum.names)]
@@ -194,16 +212,17 @@ class Arrangement:
     def coarse_grid(self) -> Grid:
         """Return a grid that is just fine enough for the least b allowed."""
         least = 1e3
-        for type_id in self.types:
-            lines = forward.component_lines(plan_of(self.source), self.values, type_id.component)
-            least = min(least, forward.widths_and_depths(lines, np.array(type_id.low))[0].min())
+        for definition in self.types:
+            lines = forward.component_lines(plan_of(self.source), self.values, definition.component)
+            least = min(least, forward.widths_and_depths(lines, np.array(definition.low))[0].min())
         return Grid(0.8 * least, self.objective.negligible)
 
     def fine_grid(self, rows: np.ndarray, type_ids: np.ndarray) -> Grid:
-        """Return a grid on which these rows, and any that a polish reaches, are exact."""
+        """Return a grid that is fine enough for the final χ² of these components."""
         plan, coarse = plan_of(self.source), self.coarse_grid()
         lines = [
-            forward.component_lines(plan, self.values, type_id.component) for type_id in self.types
+            forward.component_lines(plan, self.values, definition.component)
+            for definition in self.types
         ]
         step = min(forward.fine_step(lines, rows, type_ids), coarse.step)
         return Grid(step, min(coarse.negligible / 30, 1e-5))
@@ -215,10 +234,14 @@ class Arrangement:
         values: Values | None = None,
         close: bool = False,
     ) -> AbsorptionModel:
-        """Return a model of these rows and other ``values``; ``close`` fixes their number."""
+        """Return a model with these components, and these ``values`` of its other parameters.
+
+        With ``close``, the new model's number of components is no longer open.
+        """
         source, plan, values = self.source, plan_of(self.source), values or self.values
         order = np.argsort(rows[:, Z], kind="stable")
-        # Each row takes a place that its type had, in order of z, or else a new one.
+        # In order of z, each row inherits the constraints of an old component of its type, while
+        # any is left.
         places = [np.flatnonzero(self.type_ids == k).tolist() for k in range(len(self.types))]
         origins = {
             int(i): places[type_ids[i]].pop(0) if places[type_ids[i]] else None for i in order
@@ -230,12 +253,14 @@ class Arrangement:
         parameters: dict[str, Number] = {}
         renamed = {}
         for index, i in enumerate(rank):
-            type_id = self.types[type_ids[i]]
-            slots = plan.absorbers[type_id.component.absorber].parameters(type_id.component.ions)
+            definition = self.types[type_ids[i]]
+            slots = plan.absorbers[definition.component.absorber].parameters(
+                definition.component.ions
+            )
             for name, slot in slots.items():
                 if origins[i] is None:
                     each = parameter(
-                        rows[i, slot], (float(type_id.low[slot]), float(type_id.high[slot]))
+                        rows[i, slot], (float(definition.low[slot]), float(definition.high[slot]))
                     )
                 else:
                     each = copy_of(getattr(source, f"{name}_{origins[i]}"), rows[i, slot])
@@ -249,7 +274,7 @@ class Arrangement:
                 each.tied = replace(each.tied, name=renamed.get(each.tied.name, each.tied.name))
         absorbers = plan.absorbers
         if close:
-            absorbers = absorbers if self.unrelated[type_ids].any() else plan.named
+            absorbers = absorbers if self.is_interloper[type_ids].any() else plan.named
             absorbers = tuple(replace(each, ranges=None, spans=()) for each in absorbers)
         # The components of one type differ only in their names.
         components = tuple(

@@ -18,12 +18,14 @@ from astroqso.models.forward import fwhm_at
 from astroqso.models.parameters import copy_of
 from astroqso.models.plan import Absorber, Range, Window
 
-# A saturated line of the forest reaches into a window from so many km/s beyond its edge.
+# Chosen: interlopers may lie this many km/s beyond a window, since a saturated forest line reaches
+# in from that far.
 _BEYOND_KMS = 80.0
-# As Lyman-α: from far below any noise, to a black line of 7 b across.
+# Chosen: the range of log N, as if the line were Lyman-α. It runs from far below any noise to a
+# saturated line that is 7 b wide.
 _LOG_N = (10.0, 19.0)
 _BROADEST_KMS = 150.0
-# The transitions of an absorber cannot check each other if all lie within so many km/s.
+# Chosen: transitions that all lie within this many km/s count as one line.
 _ONE_LINE_KMS = 50.0
 
 
@@ -61,9 +63,10 @@ def interloper_ranges(fwhm: Sequence[float]) -> tuple[Range, Range]:
 
 
 def _claimed(model: AbsorptionModel, absorber: Absorber) -> Range | None:
-    """Return the wavelengths of an absorber with one transition, where all absorption is its own.
+    """Return the wavelengths where interlopers are barred, if an absorber shows only one line.
 
-    Nothing in the data could tell an interloper from it there.
+    The data could not tell an interloper from that line, so absorption in its range is taken to be
+    its own.
     """
     if absorber.z is None:
         return None

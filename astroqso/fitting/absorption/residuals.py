@@ -1,4 +1,8 @@
-"""χ² as a function of a model's free parameters, for searches that are not the engine's own."""
+"""Residuals and Jacobians by a model's named parameters, including the outer ones.
+
+The engine knows only the components' rows. SciPy's least squares, the sampler and the covariance
+need the instrument's parameters and the ties too, and get them here.
+"""
 
 from __future__ import annotations
 
@@ -18,11 +22,11 @@ from astroqso.models.forward import derivative_by, difference_step
 from astroqso.models.plan import Values
 
 
-class Joint:
-    """Residuals and their derivatives at values of the parameters in ``names``.
+class Residuals:
+    """The residuals and their Jacobian, as functions of the parameters in ``names``.
 
-    The continuum is solved at each. So are all inner parameters if ``project`` is set, which
-    leaves a small problem in the outer ones (variable projection).
+    The linear continuum is solved at each point. With ``project``, all inner parameters are fitted
+    there too, which leaves a small problem in the outer ones (variable projection).
     """
 
     def __init__(
@@ -51,6 +55,7 @@ class Joint:
         self._last_jacobian: tuple[bytes, np.ndarray] | None = None
 
     def _problem(self, values: np.ndarray) -> Problem:
+        """Return the engine's problem. It is built again only if a value in it has changed."""
         key = values[self._others].tobytes()
         if self._last is None or self._last[0] != key:
             problem = self.arrangement.objective.problem(
@@ -85,7 +90,11 @@ class Joint:
         return problem, rows, values
 
     def residuals(self, x: np.ndarray) -> np.ndarray:
-        """Return (data − model) / σ, the astropy continua's priors, and the root of all others."""
+        """Return (data − model) / σ, followed by the priors as further residuals.
+
+        Each term of an astropy continuum's prior has its own. All other priors share the last,
+        which is the root of their sum.
+        """
         arrangement = self.arrangement
         if not self._is_finite(x):
             size = sum(each.prior(each.wavelength)[1].size for each in self._continua)
@@ -108,8 +117,12 @@ class Joint:
 
     def _with_solved(self, problem: Problem, rows: np.ndarray, values: np.ndarray) -> Values:
         """Return all values by name, including the solved ones of an astropy continuum."""
-        own = self.arrangement
-        solved = own.objective.solved_values(problem, rows, own.type_ids) if self._continua else {}
+        arrangement = self.arrangement
+        solved = (
+            arrangement.objective.solved_values(problem, rows, arrangement.type_ids)
+            if self._continua
+            else {}
+        )
         return self._named(values) | solved
 
     def costs(self, population: np.ndarray) -> np.ndarray:
@@ -132,7 +145,7 @@ class Joint:
         return float(explained @ explained)
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
-        """Return the residuals' derivatives, less what the solved parameters would take up."""
+        """Return the residuals' Jacobian, with the solved parameters projected out."""
         if self._last_jacobian is None or self._last_jacobian[0] != x.tobytes():
             self._last_jacobian = x.tobytes(), self._jacobian(x)
         return self._last_jacobian[1]
@@ -201,9 +214,11 @@ def model_jacobian(
     values: Values,
     moving: Sequence[str],
 ) -> sparse.csc_array:
-    """Return ∂(model/σ) by each parameter, and below it the rows of astropy continua's priors.
+    """Return ∂(model/σ) by each of the model's parameters, with a row for each pixel.
 
-    Those of the instrument, the absorbers and such continua come from differences, if ``moving``.
+    Rows for the priors of astropy continua follow. Derivatives by the parameters of instruments,
+    absorbers and such continua are finite differences, so they are computed only for those in
+    ``moving``, and are otherwise zero.
     """
     objective, type_ids, source = arrangement.objective, arrangement.type_ids, arrangement.source
     solved, (_, continuum, passed) = objective.series, problem.predict(rows, type_ids)

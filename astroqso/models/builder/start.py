@@ -108,10 +108,8 @@ class Start:
                     if leader is not own and key == "log_n":
                         tie = Tie(leader[0], offset=value - leader[1])
                     elif leader is not own:
-                        tie, value = (
-                            Tie(leader[0], leader[2] / scale),
-                            leader[1] * leader[2] / scale,
-                        )
+                        tie = Tie(leader[0], leader[2] / scale)
+                        value = leader[1] * leader[2] / scale
                 slack = 1e-9 * abs(value)
                 if tie or fixed:
                     parameters[name] = parameter(value, fixed=not tie, tied=tie)

@@ -1,8 +1,8 @@
 """The 95 % interval of each total column density, from a profile of the posterior.
 
-A covariance matrix sees only the bottom of one basin. Here the total is held ever further from its
-best value while all else is refitted, until −2 ln posterior has risen by 3.84. Other basins that
-the search met then widen the interval. See docs/method/posterior.rst.
+A covariance matrix describes only the bottom of one minimum. Here the total is held ever further
+from its best value while all else is refitted, until −2 ln posterior has risen by 3.84. Other
+minima that the search found then widen the interval. See docs/method/posterior.rst.
 """
 
 from __future__ import annotations
@@ -23,32 +23,34 @@ from astroqso.models.forward import widths_and_depths
 
 INTERVALS = np.dtype([("absorber", int), ("ion", int), ("low", float), ("high", float)])
 SIGMAS = 1.96
-# The key of a model's meta that holds, for each column that the data alone do not show, its value
-# and its significance in σ. The prior on the ratio to other ions gives it an error all the same.
+# A key of the model's meta. For each column that the data alone do not detect, it holds the value
+# and the significance in σ. The prior on ion ratios gives such a column a small error all the same.
 UNSEEN = "unseen"
-# Another basin widens the interval if its score is less than this much higher. Penalties are only
-# rough, and the search meets only some basins, so it is about one component's penalty and not 3.84.
-# It was chosen on absorbers planted in a forest, for intervals that hold.
+# Tuned on absorbers planted in a forest, so that the intervals cover the truth: another minimum
+# widens the interval if its score is worse by less than this. That is about one component's
+# penalty, and not 3.84, because the penalties are rough and the search finds only some minima.
 PLAUSIBLE = 15.0
-# A profile with a smaller σ, in dex, is a parabola.
+# Chosen: if the error is below this, in dex, the profile is taken to be a parabola and is not
+# traced.
 _PARABOLA = 0.025
-# An end that lies so many dex from the best value is set by the priors alone, and counts as open.
+# Chosen: an end that lies this many dex from the best value is set by the priors alone, and is
+# reported as open.
 _OPEN = 1.0
-# Interlopers are not exactly Gaussian. So a column that lies under them in all its lines may be off
-# by this share of itself. It is a round number, tried on absorbers planted in a forest.
+# Chosen, and checked on absorbers planted in a forest: a column that is blended with interlopers in
+# all its lines may be off by this share of itself, since interlopers are not exactly Gaussian.
 _CONFUSED = 0.5
-# A pixel counts as lying in a foreign line if that takes this share of its light.
+# Chosen: a pixel counts as blended if interlopers absorb this share of its light.
 _FOREIGN = 0.1
 
 
 class Intervals:
-    """The intervals of one final state, whose noise has this ``chi2_scale`` of χ²."""
+    """The intervals of one final state. ``chi2_scale`` is that of its noise."""
 
     def __init__(
         self, moves: Moves, state: State, chi2_scale: float, alternatives: Sequence[Alternative]
     ) -> None:
         self.moves, self.state, self.chi2_scale = moves, state, chi2_scale
-        # The search may have judged them by a rougher measure of the noise.
+        # Select them again, since the search may have had a rougher measure of the noise.
         self.alternatives = [each for each in alternatives if each.rise < PLAUSIBLE * chi2_scale]
         self.plan = plan_of(moves.arrangement.source)
 
@@ -79,7 +81,8 @@ class Intervals:
         low, high = self.moves.bounds[:, self.state.type_ids[own], LOG_N + ion]
         if sigma > _PARABOLA and (low < high).any():
             below, above = (self._reach(absorber, ion, own, sign * sigma) for sign in (-1, 1))
-            # Unlike the covariance, the profile holds tied values and the instrument's still.
+            # The profile holds the outer parameters fixed, so it can be narrower than the
+            # covariance, which does not.
             if self.moves.arrangement.outer:
                 below, above = max(below, SIGMAS * sigma), max(above, SIGMAS * sigma)
             if not self._is_seen(own, LOG_N + ion):
@@ -108,22 +111,21 @@ class Intervals:
         return math.log10(best) + low, math.log10(best) + high
 
     def _reach(self, absorber: int, ion: int, own: np.ndarray, sigma: float) -> float:
-        """Return how many dex the total can move, in the direction of the sign of ``sigma``."""
+        """Trace the profile up or down, by the sign of ``sigma``. Return its length in dex."""
         problem, state = self.moves.problem, self.state
         near = problem.separations(state.rows, state.type_ids, own) < 1.5
         near[own] = True
         order = np.flatnonzero(near)[
-            self.moves.banded_order(state.rows[near], state.type_ids[near])
+            self.moves.sparse_order(state.rows[near], state.type_ids[near])
         ]
         rows, type_ids = state.rows[order], state.type_ids[order]
         sign, best = math.copysign(1, sigma), math.log10(self._total(state, absorber, ion))
         step, moved, height = min(SIGMAS * abs(sigma), 0.25), 0.0, 0.0
         for _ in range(10):
-            # A soft hold lets the descent take long steps. It still ends on the profile.
-            weight, target = (
-                5 * math.sqrt(self.chi2_scale) / step,
-                best + sign * (moved + 1.2 * step),
-            )
+            # A soft constraint lets the minimiser take long steps. Wherever the total ends up, the
+            # other parameters are at their best for it, so that point is on the profile.
+            weight = 5 * math.sqrt(self.chi2_scale) / step
+            target = best + sign * (moved + 1.2 * step)
             with problem.holding(absorber, LOG_N + ion, target, weight):
                 problem.freeze(state.rows[~near], state.type_ids[~near])
                 cost = problem.minimize(
@@ -152,9 +154,9 @@ class Intervals:
         return deepest
 
     def _blended_share(self, own: np.ndarray, slot: int) -> float:
-        """Return the share of a total that interlopers hide, or may hide, in all its lines."""
+        """Return the share of a total that is uncertain because all its lines are blended."""
         moves, (rows, type_ids) = self.moves, self.state[:2]
-        unrelated = moves.arrangement.unrelated[type_ids]
+        unrelated = moves.arrangement.is_interloper[type_ids]
         if not unrelated.any():
             return 0.0
         taken = 1 - moves.problem.transmission(rows[unrelated], type_ids[unrelated])
@@ -170,7 +172,8 @@ class Intervals:
                 # A clean line is of no help if it is lost in the noise.
                 best = ((taken[at] + noise[at]) / depth).min()
                 hidden = min(best, taken[at[depth.argmax()]] / depth.max(), 1.0)
-                # A foreign line may also have been taken for the ion's own, in each telling line.
+                # An interloper may also have been fitted as the ion itself. That needs one at each
+                # line that is clearly detected, so multiply the chances.
                 telling = (depth > taken[at] + 2 * noise[at]) | (depth == depth.max())
                 shares[number] = max(hidden, crowding[window[at[telling]]].prod())
         return float(np.average(np.maximum(shares, 0), weights=10 ** rows[own, slot]))
@@ -187,15 +190,19 @@ class Intervals:
         )
 
     def _limit(self, absorber: int, ion: int) -> float:
-        """Return the most that one component of typical b could hold unseen, anywhere in range."""
+        """Return the largest column that one undetected component of typical b could have."""
         moves, gas, slot = self.moves, self.plan.absorbers[absorber], LOG_N + ion
         type_ids = [
             type_id for type_id in self._members(absorber, ion) if len(moves.lines[type_id])
         ]
         if not type_ids:
             return math.inf
-        own, type_id = moves.arrangement, type_ids[-1]
-        b = typical_b(gas, gas.ions[0], own.objective.surroundings_of([own.types[type_id]])[0][0])
+        arrangement, type_id = moves.arrangement, type_ids[-1]
+        b = typical_b(
+            gas,
+            gas.ions[0],
+            arrangement.objective.surroundings_of([arrangement.types[type_id]])[0][0],
+        )
         low, high = moves.bounds[:, type_id].copy()
         low[B] = high[B] = np.clip(b, low[B], high[B])
         high[TEMPERATURE] = low[TEMPERATURE]
@@ -205,7 +212,8 @@ class Intervals:
         limits = (10 ** rows[:, slot] + SIGMAS * errors)[np.isfinite(errors)]
         if not limits.size:
             return math.inf
-        # The filter is linear, but a line saturates: to about (1 − exp(−τ₀/√2)) √2 / τ₀ of that.
+        # The filter is linear in N, but a real line saturates, and absorbs only about (1 −
+        # exp(−τ₀/√2)) √2 / τ₀ as much. Correct for that.
         rows[0, slot] = math.log10(limits.max())
         lines = moves.lines[type_id][moves.lines[type_id]["slot"] == slot]
         depth = widths_and_depths(lines, rows[0])[1].max() / math.sqrt(2)

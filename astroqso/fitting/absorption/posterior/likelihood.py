@@ -1,4 +1,4 @@
-"""The pixels that an absorption model is fitted to, and the engine's problems for them."""
+"""The pixels that an absorption model is fitted to, and the engine's problem for them."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ from astroqso.models.plan import Component, Instrument, Plan, Values, Window
 
 
 class ComponentType(NamedTuple):
-    """Components with the same lines, whose rows stay between ``low`` and ``high``."""
+    """A type of component: its absorber and ions, and the bounds on its row."""
 
     component: Component
     low: tuple[float, ...]
@@ -64,11 +64,15 @@ def windows_of(plan: Plan, data: Sequence[Pixels]) -> tuple[Window, ...]:
 
 
 class Objective:
-    """The good pixels of all windows, end to end, with a weight for each on top of its error.
+    """The data of a fit: the good pixels of all windows, end to end.
 
-    ``solved`` names the continuum's coefficients that each evaluation solves for, by window. With
-    ``physical`` priors, each window also has a prior on those, and a density of lines around it.
-    The windows of a spectrum with an astropy continuum share theirs, which the first of them names.
+    ``parts`` gives each window's slice of them, and ``weights`` multiplies each pixel's 1/error.
+    `problem` turns all this into the engine's arrays.
+
+    ``solved`` names, for each window, the continuum's coefficients that each evaluation solves for.
+    The windows of a spectrum with an astropy continuum share theirs, which are listed under the
+    first. With ``physical`` priors, each window also has one of the ``continuum_priors`` and of the
+    ``line_densities``.
     """
 
     def __init__(
@@ -98,7 +102,8 @@ class Objective:
             )
             for name in ("wavelength", "flux", "error", "index")
         )
-        # The search's tolerances count in errors, so data that state none get plausible ones.
+        # The search's tolerances are in units of the errors, so data without errors are given 1 %
+        # of their flux.
         self.assumed_error = 1.0
         if any(pixels.meta.get("unweighted") for pixels in data):
             self.assumed_error = 0.01 * float(np.quantile(np.abs(self.flux), 0.9)) or 1.0
@@ -125,7 +130,7 @@ class Objective:
         self._spent = np.zeros(2, dtype=int)
 
     def _add_astropy_continua(self, model: AbsorptionModel) -> None:
-        """Take the astropy continua. Their windows get the degree of the series in their prior."""
+        """Set up the astropy continua. Their windows get the Legendre degree of their prior."""
         spectra = [index for index in self.plan.astropy_continua if index in self.spectrum]
         linked = set(model.param_names) if model.ineqcons else set()
         if spectra and any(getattr(model, name).tied for name in model.param_names):
@@ -137,7 +142,8 @@ class Objective:
                 self.solved[index] = own.solved if index == own.windows[0] else []
                 windows[index] = window
         self.windows = tuple(windows)
-        # The windows that begin each of the engine's stretches.
+        # An astropy continuum's windows form one stretch in the engine. These are the first window
+        # of each stretch.
         later = {index for each in self.astropy_continua.values() for index in each.windows[1:]}
         self._firsts = [index for index in range(len(windows)) if index not in later]
 
@@ -150,6 +156,7 @@ class Objective:
         return bool(self.solved[window]) if own is None else own.is_free
 
     def _choose(self, plan: Plan, window: Window) -> np.ndarray:
+        """Return the indices of a window's good pixels, and count its bad ones."""
         pixels = self.data[window.spectrum]
         index = np.arange(pixels.wavelength.size)[pixels.between(window.low, window.high)]
         index = index[~pixels.within(plan.instruments[window.spectrum].exclude)[index]]
@@ -167,7 +174,7 @@ class Objective:
         return good
 
     def _check_normalised(self) -> None:
-        """Refuse a flux that no absorption can make of a continuum that is held at 1."""
+        """Refuse a flux that is clearly not normalised, if the continuum is held at 1."""
         for index in {window.spectrum for window in self.windows if window.degree is None}:
             flux, error = self.flux[self.spectrum == index], self.error[self.spectrum == index]
             too_far = np.median(flux - error) > 1.3 or (np.abs(flux) + error).max() < 1e-3
@@ -235,7 +242,7 @@ class Objective:
         return Block(stretch, np.arange(part.start, part.stop))
 
     def _in_own_terms(self, layout: Layout, blocks: list[Block]) -> Layout:
-        """Return a layout that gives the pixels in this order, and the parameters as solved."""
+        """Make a layout report in the objective's order of pixels, and by the solved parameters."""
         owner, pixels = np.concatenate([each.pixels for each in blocks]), np.empty_like(self.window)
         pixels[owner[owner >= 0]] = layout.pixels[owner >= 0]
         layout.setup.windows["data_sum"] += [each.constant for each in blocks]
@@ -277,7 +284,8 @@ class Objective:
         )
         layout = lay_out(stretches, lines, forward.coverings(self.plan, values), *grid, priors)
         layout = self._in_own_terms(layout, blocks) if self.astropy_continua else layout
-        # Only the last few are still in use.
+        # Only the last few problems can still be in use. Keep the counts of older ones, and free
+        # their memory.
         while len(self._problems) > 3:
             old = self._problems.pop(0)
             self._spent += old.evaluations, old.jacobians
@@ -297,7 +305,7 @@ class Objective:
 
     @property
     def series(self) -> dict[str, int]:
-        """The solved coefficients that have no astropy continuum over them, with their windows."""
+        """The window of each solved Legendre coefficient, where there is no astropy continuum."""
         windows = (index for index in self._firsts if self._astropy_continuum(index) is None)
         return {name: index for index in windows for name in self.solved[index]}
 

@@ -1,4 +1,4 @@
-"""The continuum's prior at a Lyman break, which the upper envelope follows down."""
+"""The continuum's prior at a Lyman break, where the upper envelope would follow the break down."""
 
 from __future__ import annotations
 
@@ -11,19 +11,19 @@ from astroqso.constants import C_KMS
 from astroqso.models.envelope import Envelope
 from astroqso.models.plan import Plan
 
-# From this rest wavelength in Å redward, the Lyman lines are over 500 km/s apart, so that the
-# continuum shows between those of a system with several clouds.
+# Derived: redward of this rest wavelength in Å, the Lyman lines are over 500 km/s apart, so the
+# continuum shows between them even in a system of several clouds.
 _CLEAR_REST = 920.0
-# In a range of z that is longer than this in km/s, the place of a break is not known beforehand.
+# Chosen: if the range of z is longer than this, in km/s, the place of the break counts as unknown.
 _LONGEST_KMS = 3000.0
-# The continuum is carried on from so many km/s of the envelope. With less than a third of that,
-# its slope would be a guess.
+# Chosen: the continuum is extrapolated from this many km/s of the envelope. With less than a third
+# of that, it is taken to be flat.
 _BASE_KMS = 6000.0
-# What that adds to the errors of the first Legendre terms, as shares of the continuum: the
-# envelope's error in a forest, which is carried about as far again as it was measured.
+# Chosen: the errors that the extrapolation adds to the first Legendre terms, as shares of the
+# continuum. They are about the envelope's own error in a forest.
 CARRIED_ERRORS = (0.03, 0.03, 0.02)
-# The same for a window that lies wholly below a break: once the fitted break is divided out of the
-# envelope, and before, when the level may be anything.
+# The same for a window that lies wholly below a break. Before the first fit (True) the continuum
+# may be anything; afterwards the fitted break is divided out of the envelope.
 BELOW_ERRORS = {False: (0.05,), True: (1000.0,)}
 
 
@@ -42,7 +42,7 @@ def break_onset(plan: Plan, spectrum: int) -> float:
 
 
 def carried_on(envelope: Envelope, onset: float, wavelength: np.ndarray) -> np.ndarray:
-    """Return the power law that the envelope follows just above the ``onset`` of a break."""
+    """Extrapolate the envelope, as a power law, from just redward of a break's ``onset``."""
     velocity = C_KMS * np.log(envelope.wavelength / min(onset, envelope.wavelength[-1]))
     base = (velocity >= 0) & (velocity < _BASE_KMS)
     base[velocity.searchsorted(0.0)] = True

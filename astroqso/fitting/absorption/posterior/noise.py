@@ -1,4 +1,4 @@
-"""The scale of the noise and its correlation, measured where there are no lines."""
+"""The scale of the noise and its correlation between pixels. See docs/method/noise.rst."""
 
 from __future__ import annotations
 
@@ -8,12 +8,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, special
 
+# Derived: σ over the median absolute deviation of a normal distribution.
 _MAD_TO_SIGMA = 1.4826
-# Noise alone passes this many σ once in 2000 resolution elements; a line that does is masked.
+# Chosen: a feature of more than this many σ is masked. Noise alone gives one in 2000 resolution
+# elements.
 _FEATURE_SIGMAS = 3.5
-# In its tail, the covariance of resampled noise loses at least this share from one lag to the next.
+# Chosen: the covariance of resampled noise falls by at least this share from one lag to the next.
+# What falls more slowly is not noise.
 _PLATEAU = 0.25
-# With fewer pixels, even the scale would be uncertain by a quarter.
+# Derived: with fewer pixels, even the scale would be uncertain by a quarter.
 _LEAST_PIXELS = 8
 
 
@@ -24,18 +27,23 @@ class Noise(NamedTuple):
     correlations: tuple[float, ...] = ()
 
     def _inflation(self, sigma: float, order: int) -> float:
+        """Return the factor by which correlation raises the variance of a Gaussian's amplitude.
+
+        ``order`` asks for that of one of the Gaussian's derivatives instead.
+        """
         overlaps = _overlaps(sigma, len(self.correlations), order)[1:]
         return 1 + 2 * float(overlaps @ self.correlations)
 
     def variance(self, sigma: float) -> float:
-        """Return the variance of the white noise that hides a line ``sigma`` pixels wide as well.
+        """Return the effective variance for a line that is ``sigma`` pixels wide.
 
-        It is the mean fall in χ² from one needless parameter of such a line.
+        White noise of this variance would hide such a line equally well. It is also the mean fall
+        in χ² from one needless parameter of the line.
         """
         return self.scale**2 * self._inflation(sigma, 0)
 
-    def fine_share(self, sigma: float) -> float:
-        """Return the share of `variance` in splitting a line, which adds its third derivative."""
+    def blend_factor(self, sigma: float) -> float:
+        """Return the factor on `variance` for splitting a line, which adds its third derivative."""
         return max(self._inflation(sigma, 3) / self._inflation(sigma, 0), 0.5)
 
 
@@ -47,7 +55,10 @@ def _overlaps(sigma: float, lags: int, order: int = 0) -> np.ndarray:
 
 
 def _most_lags(lsf_sigma: float) -> int:
-    """Return how far noise can be correlated: whatever smooths it widens the instrument too."""
+    """Return how many pixels apart noise can be correlated.
+
+    Whatever smooths the noise also widens the line-spread function, so that sets the limit.
+    """
     return min(math.ceil(4 * lsf_sigma) + 1, 60)
 
 
@@ -71,7 +82,8 @@ def guess_noise(flux: np.ndarray, error: np.ndarray, lsf_sigma: float) -> Noise:
     for k in (1, lag):
         bend = (2 * flux[k:-k] - flux[: -2 * k] - flux[2 * k :]) / error[k:-k]
         slope = np.abs(flux[: -2 * k] - flux[2 * k :]) / error[k:-k]
-        # Noise bends as much wherever it is flat, but the flank of a line is not.
+        # Use the flatter pixels only. For noise, slope and curvature are independent, so this drops
+        # the flanks of lines without a bias.
         variances.append(
             robust_scale(bend[bright[k:-k] & (slope <= np.quantile(slope, 0.6))]) ** 2 / 6
         )
@@ -115,10 +127,11 @@ def estimate_noise(
 
     noise, share = Noise(math.sqrt(measured[0])), min(parameters / count, 0.5)
     for _ in range(3):
-        # The fit has taken up a line-shaped share of the noise for each parameter.
+        # Each fitted parameter has absorbed some noise in the shape of a line. Add that back.
         covariance = measured + share * noise.variance(sigma) * _overlaps(sigma, most)
         rho = covariance[1:] / covariance[0]
-        # Bartlett's error of each lag, if all from it on were zero. The first must be beyond doubt.
+        # Bartlett's standard error of each lag, if it and all later ones were zero. The first lag
+        # must be twice as significant as the others.
         errors = np.sqrt((1 + 2 * (np.cumsum(rho**2) - rho**2)) / count)
         errors[:1] *= 2
         significant = int(np.argmin(np.append(rho > 1.5 * errors, False)))
@@ -127,9 +140,10 @@ def estimate_noise(
 
 
 def _plateau(covariances: np.ndarray, count: int) -> float:
-    """Return what pixels still share once the covariance has stopped falling.
+    """Return the covariance that remains at the lag where it stops falling.
 
-    Rebinning and smoothing link only near pixels, so that is faint gas or continuum, and not noise.
+    Rebinning and smoothing link only nearby pixels. So that remainder is faint absorption or an
+    error of the continuum, and not noise.
     """
     drops = -np.diff(covariances)
     for lag in range(int(drops.argmax()) + 1 if drops.size else 0, drops.size):
@@ -147,6 +161,6 @@ def bears_out(noise: Noise, count: int) -> bool:
 
 
 def _possible(rho: np.ndarray) -> tuple[float, ...]:
-    """Return correlations that some process has, so that no variance comes out negative."""
+    """Scale correlations down until their power spectrum, and so any variance, is positive."""
     angles = np.outer(np.linspace(0, np.pi, 128), np.arange(1, rho.size + 1))
     return tuple((rho / max(-2 * (np.cos(angles) @ rho).min(), 1.0)).tolist())

@@ -10,27 +10,31 @@ from scipy import ndimage
 from astroqso.fitting.absorption.posterior.noise import Noise
 from astroqso.models.pixels import runs
 
-# Noise passes 5 σ once in a million pixels.
+# Chosen: the thresholds of a spike and of a poor region. Gaussian noise passes 5 σ about once in a
+# million pixels.
 _SPIKE_SIGMAS = 5.0
 _POOR_SIGMAS = 5.0
-# Beyond this many σ the noise has a Cauchy's tails; a Gaussian gets there in 0.1 % of the pixels.
+# Chosen: beyond this many σ, a pixel's variance grows with its deviation, as in a heavy-tailed
+# distribution. Gaussian noise gets there in 0.1 % of the pixels.
 _TAIL_SIGMAS = 3.0
 
 
 def tail_variances(excess: np.ndarray, flux: np.ndarray) -> np.ndarray:
-    """Return the factor on the variance of pixels that lie above the continuum or below zero.
+    """Return the factor on the variance of pixels far above the continuum or below zero.
 
-    Both arguments are in units of the noise. No gas gives such a flux, whatever the model, so a
-    model cannot use these tails to excuse a line that the data deny.
+    Both arguments are in units of the noise. No absorption can give such a flux, so the factor does
+    not depend on the lines. A model therefore cannot use it to discount pixels that contradict one
+    of its lines.
     """
     return np.maximum(np.maximum(excess, -flux) / _TAIL_SIGMAS, 1.0) ** 2
 
 
 def sky_variances(residuals: np.ndarray, error: np.ndarray) -> np.ndarray:
-    """Return the factor on the variance of pixels under sky lines, which are never taken out well.
+    """Return the factor on the variance of pixels under sky lines, which subtract imperfectly.
 
-    A sky line shows as a peak in the errors. What is left of it grows as its brightness, and so as
-    the peak's variance, by a factor that is measured on the residuals that lie above the continuum.
+    A sky line shows as a peak in the errors. Its residual is taken to have a variance in proportion
+    to that peak's. The constant of proportion is measured on pixels above the continuum, which
+    absorption cannot have caused.
     """
     coarse = ndimage.percentile_filter(error[::4], 35, 51, mode="reflect")
     sky = np.maximum((error / np.repeat(coarse, 4)[: error.size]) ** 2 - 1, 0.0)
@@ -47,11 +51,11 @@ def sky_variances(residuals: np.ndarray, error: np.ndarray) -> np.ndarray:
 
 
 def find_spikes(residuals: np.ndarray, excess: np.ndarray, sigma: float) -> np.ndarray:
-    """Return the pixels of a window that no gas can explain.
+    """Return the pixels of a window that no absorption can explain, such as cosmic rays.
 
-    ``residuals`` and ``excess`` are the data less the model and less the continuum, over the true
-    noise. ``sigma`` is the instrument's, in pixels. A spike is sharper than the instrument allows,
-    or is a few pixels that stand far above the continuum.
+    ``residuals`` is the data minus the model, and ``excess`` the data minus the continuum, both
+    over the measured noise. ``sigma`` is the instrument's, in pixels. A spike is either sharper
+    than the instrument allows, or a few pixels that stand far above the continuum.
     """
     size = residuals.size
     spikes = np.zeros(size, dtype=bool)
@@ -65,13 +69,15 @@ def find_spikes(residuals: np.ndarray, excess: np.ndarray, sigma: float) -> np.n
         sign = np.sign(first + last)
         inner = np.minimum(sign * first, sign * last)
         outer = np.maximum(sign * left, sign * right)
-        # An unresolved line is at least this deep beside them. Gas never gives light.
+        # Even an unresolved line would be this deep in the neighbouring pixels. An upward spike
+        # cannot be a line, so it needs only to be sharp.
         demanded = inner * np.where(sign < 0, math.exp(-width / (2 * sigma**2)), 0.8)
         sharp = demanded - outer > np.maximum(_SPIKE_SIGMAS - 1, demanded / 2)
         for start in np.flatnonzero(sharp & (inner > _SPIKE_SIGMAS - 0.5)).tolist():
             found.append((width * (inner[start] - outer[start]), start, width))
     for _, start, width in sorted(found, reverse=True):
-        # A model that has bent to a spike misses its neighbours the other way.
+        # If the model has partly fitted a spike, the neighbours deviate the other way. They are not
+        # spikes.
         if not spikes[max(start - 2, 0) : start + width + 2].any():
             spikes[start : start + width] = True
     above = np.minimum(excess, residuals) > 3

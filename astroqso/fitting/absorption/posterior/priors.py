@@ -1,4 +1,7 @@
-"""What is known of absorbing gas before a spectrum is seen. See docs/method/posterior.rst."""
+"""The numbers in the physical priors on N, b and ion ratios. See docs/method/posterior.rst.
+
+engine/priors.py evaluates them. A number without a source is our own estimate.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +20,8 @@ from astroqso.models.plan import Absorber, Component, Plan
 # The number of clouds falls as N^−1.5: in the forest (Hu et al. 1995, AJ 110, 1526), and with
 # 1.45 in Mg II (Churchill et al. 2020, arXiv:2008.08487). Per ln N, the slope is one less.
 _SLOPE = 0.5
-# The power law ends at the faintest line that good data show: τ₀ = 0.1 at b = 10 km/s.
+# Chosen: the power law flattens below the faintest line that good data show, τ₀ = 0.1 at b = 10
+# km/s. This is τ₀ b.
 _FAINT_TAU_B = 1.0
 
 # The temperature in K and the turbulent b in km/s of each phase of gas, which give a typical b.
@@ -31,21 +35,26 @@ _PHASES = {
 # The σ of ln b below and above that. Under 8 % of C IV has b < 6 (Rauch et al. 1996), and Mg II
 # scatters by 4.4 km/s (Churchill et al. 2020). Blends make the broad side the longer.
 _NARROW_SIGMA, _BROAD_SIGMA = 0.5, 0.65
-# A forest is full of lines too faint to be fitted singly, and a broad component gains from them at
-# any redshift. So from this many lines in each km/s on, the broad side of metals is shorter. Both
-# were chosen on absorbers planted in a forest.
+# Tuned on absorbers planted in a forest. A forest is full of lines too faint to be fitted singly,
+# so a broad metal component would lower χ² at any redshift. Above this density of lines per km/s,
+# the broad side of a metal's prior therefore has this smaller σ.
 _DENSE, _DENSE_SIGMA = 4e-3, 0.35
-# Clouds within one resolution element are fitted as one, whose b is about this share of the FWHM.
+# Chosen: clouds within one resolution element are fitted as one, whose b is about this share of the
+# FWHM.
 _BLEND_SHARE = 0.4
 
-# Interlopers are Lyman-α where lines are as dense as in a forest, and else metals or the sky's.
+# Chosen: interlopers are taken for Lyman-α where lines are as dense as in a forest, and elsewhere
+# for metal or telluric lines, with a typical b of METAL_B. The σ of ln b are for below and above
+# the mode.
 _FOREST_DENSITY = 1e-3  # lines in each km/s
 METAL_B, _INTERLOPER_SIGMAS = 10.0, (1.0, 0.55)
 
-# The scatter in dex of two ions' ratio: from one component to the next, and of an absorber about
-# the solar ratio. Dust and ionisation set the second. Ions of unlike phases have little in common.
+# Our own estimates of the scatter in dex of two ions' ratio: first between the components of an
+# absorber, then of the absorber about the solar ratio, which dust and ionisation change. Ions of
+# different phases scatter far more.
 _ALIKE_SCATTERS, _UNLIKE_SCATTERS = (0.25, 0.5), (0.7, 2.0)
-# The ratio of two higher ions follows the radiation too, and scatters more.
+# Outside the warm phase, the ratio also follows the ionising radiation, and scatters more between
+# components.
 _IONISED_SCATTER = 0.4
 # log N − log N(H) + 12 in the Sun (Asplund, Amarsi & Grevesse 2021), for the usual absorbers.
 _SOLAR = {

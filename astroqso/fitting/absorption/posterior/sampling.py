@@ -11,11 +11,11 @@ from astropy.table import Table
 from astroqso.errors import InputError
 from astroqso.fitting.absorption.free_parameters import Arrangement
 from astroqso.fitting.absorption.posterior.weighting import Weighting
-from astroqso.fitting.absorption.residuals import Joint
+from astroqso.fitting.absorption.residuals import Residuals
 from astroqso.fitting.settings import Settings
 from astroqso.models.absorption import AbsorptionModel
 
-# Emcee's own rule: a chain is trusted when it is so many autocorrelation times long.
+# Emcee's own rule: a chain is trusted when it is this many autocorrelation times long.
 _TIMES = 50
 _MOST_STORED = 4000
 
@@ -33,24 +33,27 @@ def require_emcee() -> Any:
 
 
 def sample_posterior(model: AbsorptionModel, weighting: Weighting, settings: Settings) -> Table:
-    """Return samples of a fitted model's free parameters but the continuum's.
+    """Return samples of a fitted model's free parameters, except the continuum's solved ones.
 
-    The prior is flat within the bounds, with components of one type in order of z.
+    The priors are the fit's own, within the bounds. Components of one type are kept in order of z,
+    so that they cannot swap labels.
     """
-    emcee, own = require_emcee(), Arrangement(model, weighting.objective)
-    if not own.inner + own.outer:
+    emcee, arrangement = require_emcee(), Arrangement(model, weighting.objective)
+    if not arrangement.inner + arrangement.outer:
         return Table(meta={"converged": True, "steps": 0})
-    grid = own.fine_grid(own.rows, own.type_ids)
-    joint = Joint(
-        own, grid._replace(negligible=own.coarse_grid().negligible), own.inner + own.outer
+    grid = arrangement.fine_grid(arrangement.rows, arrangement.type_ids)
+    residuals = Residuals(
+        arrangement,
+        grid._replace(negligible=arrangement.coarse_grid().negligible),
+        arrangement.inner + arrangement.outer,
     )
-    constraints, random = joint.constraints, np.random.default_rng(settings.seed)
+    constraints, random = residuals.constraints, np.random.default_rng(settings.seed)
     names, lower, upper = constraints.names, constraints.lower, constraints.upper
     order = [
         pair
-        for type_id in np.flatnonzero(own.movable)
+        for type_id in np.flatnonzero(arrangement.movable)
         for pair in itertools.pairwise(
-            names.index(f"z_{i}") for i in np.flatnonzero(own.type_ids == type_id)
+            names.index(f"z_{i}") for i in np.flatnonzero(arrangement.type_ids == type_id)
         )
     ]
     bluer, redder = np.array(order, dtype=int).reshape(-1, 2).T
@@ -62,7 +65,7 @@ def sample_posterior(model: AbsorptionModel, weighting: Weighting, settings: Set
             allowed[allowed] = [(constraints.margins(x) >= 0).all() for x in population[allowed]]
         result = np.full(len(population), -np.inf)
         if allowed.any():
-            result[allowed] = -joint.costs(population[allowed]) / (
+            result[allowed] = -residuals.costs(population[allowed]) / (
                 2 * weighting.noise_scale.chi2_scale
             )
         return result

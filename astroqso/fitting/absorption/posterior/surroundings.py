@@ -1,4 +1,8 @@
-"""What the wider spectrum says of a window: its continuum, its noise, and how crowded it is."""
+"""A window's continuum, noise and density of lines, measured on the spectrum around it.
+
+The continuum is the upper envelope of the flux, averaged in *cells* (models/envelope.py). See
+docs/method/posterior.rst and noise.rst.
+"""
 
 from __future__ import annotations
 
@@ -27,25 +31,27 @@ from astroqso.models.envelope import SMOOTHING_KMS, Envelope, upper_envelope
 from astroqso.models.forward import fwhm_at, legendre_basis
 from astroqso.models.plan import Values
 
-# The surroundings reach so many km/s beyond a window, which holds some forty lines of a forest,
-# and at least so many pixels.
+# Chosen: the surroundings reach this many km/s beyond a window, which holds some forty lines of a
+# forest, and at least this many pixels.
 _MARGIN_KMS, _MARGIN_PIXELS = 3000.0, 500
-# The noise of a window is measured on so many pixels, which gives its variance to about 5 %.
+# Chosen: the noise is measured on this many pixels, which gives its variance to about 5 %.
 _NOISE_PIXELS = 2500
-# With fewer clear pixels than this, the first guess is the better estimate.
+# Chosen: with fewer line-free pixels than this, the first guess is kept.
 _LEAST_PIXELS = 150
-# Pixels that are not fitted count only where this share of the forty FWHM around them is clear.
+# Chosen: pixels outside the windows count towards the noise only where this share of the forty FWHM
+# around them is free of lines.
 _CLEAR_SHARE = 0.75
-# No spectrum is measured to this share of its flux. Less scatter marks a simulation without noise.
+# Chosen: a scatter below this share of the flux marks a simulation without noise.
 _NOISELESS = 1e-4
-# The envelope's own error, as a share of the continuum: where all is clear, and where all is
-# absorbed. They were chosen on the forest of Q0002-422, against the continuum that it comes with.
+# Tuned on the forest of Q0002-422, against the continuum that comes with it: the envelope's error
+# as a share of the continuum, where no cell is absorbed and where all are.
 _CLEAR_ERROR, _ABSORBED_ERROR = 0.007, 0.03
-# Where few cells are absorbed, a curve with this share of the envelope's smoothing length is safe
-# too. It shows ripples, such as an echelle's, that the envelope passes over.
-_SUPPLE = 0.25
-# Lines only add to the scatter. So where they fill the spectrum, the noise is taken to be at most
-# so many times the variance in its cleanest quarter, in pieces of at least so many pixels.
+# Chosen: a second, more flexible envelope has this share of the smoothing length. It follows
+# ripples, such as an echelle's, and is trusted only where few cells are absorbed.
+_FLEXIBLE = 0.25
+# Chosen: lines only add to the scatter. So where they fill the spectrum, the variance is capped at
+# this many times that of its cleanest quarter. That is found among a few pieces of the spectrum,
+# with a least size in pixels and a greatest number.
 _CROWDED_NOISE, _PIECE_PIXELS, _MOST_PIECES = 1.5, 400, 16
 
 
@@ -83,12 +89,12 @@ class Surroundings:
         self._places = np.flatnonzero(near).searchsorted(objective.position[self._own])
         self.noise = dict.fromkeys(self.windows, Noise())
         self.envelopes: dict[int, Envelope] = {}
-        self._supple: dict[int, Envelope] = {}
+        self._flexible: dict[int, Envelope] = {}
         self._cleanest: dict[float, Noise] = {}
         self.continuum, self._sky = np.zeros(self.flux.size), np.ones(self.flux.size)
 
     def _around(self) -> list[tuple[float, float, list[int]]]:
-        """Return the ends of each stretch around some windows, and those windows."""
+        """Return the ranges around the windows, merged where they overlap, with their windows."""
         stretches: list[tuple[float, float, list[int]]] = []
         for index in sorted(self.windows, key=lambda i: self.objective.windows[i].low):
             window = self.objective.windows[index]
@@ -130,10 +136,10 @@ class Surroundings:
     def measure_noise(
         self, b: float, fitted: np.ndarray | None = None, parameters: float = 0.0
     ) -> None:
-        """Measure the noise where there are no lines, for lines of this b.
+        """Measure the noise between the lines, as it affects lines of this b.
 
-        In the windows, the residuals of a fit with so many ``parameters`` stand in for the flux.
-        Those that are NaN do not count.
+        Within the windows, ``fitted`` gives the residuals of a fit with this many ``parameters``,
+        and NaN where they should not count. Elsewhere the envelope is subtracted from the flux.
         """
         residuals = (self.flux - self.continuum) / self.error
         density = np.zeros(residuals.size)  # of parameters that have taken up noise
@@ -150,7 +156,7 @@ class Surroundings:
             self.noise[window] = self._capped(window, known[part.start, part.stop])
 
     def _capped(self, window: int, noise: Noise) -> Noise:
-        """Return a window's noise, less what a forest around it has added."""
+        """Return a window's noise, capped if a forest around it has inflated the measurement."""
         if not (self.envelopes and self.stated):
             return noise
         if _absorbed_share(self._cells(window, _MARGIN_KMS)) < 1 - _CLEAR_SHARE:
@@ -180,7 +186,7 @@ class Surroundings:
         return self._cleanest[lsf_sigma]
 
     def _measured(self, window: int, b: float, residuals: np.ndarray, density: np.ndarray) -> Noise:
-        """Mask what stands out from the noise, and measure it on the rest, by turns."""
+        """Alternate between masking features and measuring the noise on what is left."""
         widths = self.line_sigma(window, b), self.lsf_sigma(window)
         noise, kept = self.noise[window], np.isfinite(residuals)
         usable, residuals = kept, np.nan_to_num(residuals)
@@ -212,13 +218,13 @@ class Surroundings:
             fwhm, smoothing = self.fwhm[windows[0]], max(SMOOTHING_KMS, longest / 10)
             envelope = upper_envelope(*pixels, fwhm, smoothing)
             self.envelopes |= dict.fromkeys(windows, self._from_file(envelope))
-            self._supple |= dict.fromkeys(
-                windows, upper_envelope(*pixels, fwhm, _SUPPLE * smoothing)
+            self._flexible |= dict.fromkeys(
+                windows, upper_envelope(*pixels, fwhm, _FLEXIBLE * smoothing)
             )
             self.continuum[part] = self.envelopes[windows[0]](self.wavelength[part]) * passed[part]
 
     def _from_file(self, envelope: Envelope) -> Envelope:
-        """Put the file's own continuum in the envelope's place, where it has one that fits."""
+        """Replace the envelope by the file's own continuum, if it has one that matches its flux."""
         stored = self.pixels.meta.get("continuum")
         if stored is None or np.shape(stored) != (self.pixels.size,):
             return envelope
@@ -234,7 +240,7 @@ class Surroundings:
         )
 
     def find_sky(self) -> None:
-        """Measure how badly the sky lines were taken out."""
+        """Measure the extra variance that the subtraction of sky lines has left."""
         scale = np.median([noise.scale for noise in self.noise.values()])
         self._sky = sky_variances((self.flux - self.continuum) / self.error / scale, self.error)
 
@@ -246,10 +252,10 @@ class Surroundings:
         own = self.objective.windows[window]
         return C_KMS * math.log(own.high / own.low)
 
-    def _cells(self, window: int, margin: float, supple: bool = False) -> Envelope:
+    def _cells(self, window: int, margin: float, flexible: bool = False) -> Envelope:
         """Return the envelope's cells within a margin of a window, in km/s."""
         own = self.objective.windows[window]
-        envelope = (self._supple if supple else self.envelopes)[window]
+        envelope = (self._flexible if flexible else self.envelopes)[window]
         ends = np.array([own.low, own.high]) * np.exp(np.array([-margin, margin]) / C_KMS)
         first, end = envelope.wavelength.searchsorted(ends)
         return Envelope(*(each[max(first - 1, 0) : end + 1] for each in envelope))
@@ -263,19 +269,21 @@ class Surroundings:
         own, cells = self.objective.windows[window], self._cells(window, 2 * SMOOTHING_KMS)
         wavelength = np.linspace(own.low, own.high, 100)
         basis = legendre_basis(own, wavelength)
-        curves = np.transpose([each[window](wavelength) for each in (self.envelopes, self._supple)])
+        curves = np.transpose(
+            [each[window](wavelength) for each in (self.envelopes, self._flexible)]
+        )
         onset = break_onset(self.objective.plan, own.spectrum)
         if own.low < onset < own.high:
             hidden = wavelength < onset
             curves[hidden] = carried_on(self.envelopes[window], onset, wavelength[hidden])[:, None]
             clear = cells.wavelength >= min(onset, cells.wavelength[-1])
             cells = Envelope(*(each[clear] for each in cells))
-        mean, supple = np.linalg.lstsq(basis, curves)[0].T
+        mean, flexible = np.linalg.lstsq(basis, curves)[0].T
         trust = max(1 - 2 * _absorbed_share(self._cells(window, 2 * SMOOTHING_KMS, True)), 0.0)
         noise = float(np.median(cells.error))
         # A ripple that is lost in the noise of a cell could as well be a faint line.
-        height = float(np.std(basis @ (supple - mean))) / mean[0]
-        ripple = trust * height**2 / (height**2 + noise**2) * (supple - mean)
+        height = float(np.std(basis @ (flexible - mean))) / mean[0]
+        ripple = trust * height**2 / (height**2 + noise**2) * (flexible - mean)
         mean = mean + ripple
         # A series can swing below zero between the points of a steep envelope.
         while (basis @ mean).min() < curves.min() / 2:
@@ -284,7 +292,8 @@ class Surroundings:
         # Lines that are lost in the noise pull the envelope down, the more the more there are.
         error = math.hypot(_CLEAR_ERROR, _ABSORBED_ERROR * absorbed**2, noise * absorbed)
         error = math.hypot(error, noise / math.sqrt(cells.error.size * (1 - absorbed) + 1))
-        # The envelope's error changes over its smoothing length, so a short window sees less shape.
+        # The envelope's error varies over its smoothing length. So in a short window it is nearly
+        # constant, and the higher terms get less of it.
         shape = min(self._length(window) / (2 * math.pi * SMOOTHING_KMS), 1.0) ** 0.5
         errors = mean[0] * error * shape ** np.minimum(np.arange(mean.size), 2)
         if own.low < onset:
@@ -293,11 +302,12 @@ class Surroundings:
         return np.array([mean, 1 / np.hypot(errors, ripple)])
 
     def line_density(self, window: int) -> float:
-        """Return the number of lines in each km/s around a window.
+        """Return the number of lines per km/s around a window.
 
-        Those that may be a named absorber's do not count, as they say nothing of interlopers.
+        Lines that may belong to a named absorber are not counted, since this is to be the density
+        of interlopers.
         """
-        cells, plan = self._cells(window, _MARGIN_KMS, supple=True), self.objective.plan
+        cells, plan = self._cells(window, _MARGIN_KMS, flexible=True), self.objective.plan
         if _absorbed_share(cells) > 1 - _CLEAR_SHARE:
             cells = self._cells(window, _MARGIN_KMS)
         other = np.ones(cells.depth.size, dtype=bool)

@@ -1,4 +1,7 @@
-"""The covariance of an absorption model's free parameters, on real noise."""
+"""The covariance of an absorption model's free parameters, allowing for correlated noise.
+
+See docs/method/noise.rst.
+"""
 
 from __future__ import annotations
 
@@ -15,12 +18,14 @@ from astroqso.fitting.absorption.residuals import conditioning, model_jacobian, 
 from astroqso.models.access import plan_of
 from astroqso.models.forward import component_lines, widths_and_depths
 
-# What the data leave open gets an error of so many times its range. A faint line's flux is linear
-# in N, whose error follows from that of log N only if this is far beyond it, and spans all of N.
+# Chosen: a very weak prior gives an unconstrained parameter an error of this many times its range.
+# That of log N is far wider. A faint line is linear in N, and its limit N + 3 σ is derived from the
+# error of log N, which the prior must therefore not cut short.
 _RANGES, _COLUMN_RANGES = 3.0, 300.0
-# The engine computes all of a line whose optical depth is so many times the negligible.
+# Chosen: the engine computes a line's whole profile if its depth is this many times the cut-off.
 _VISIBLE = 100.0
-# Where the other parameters raise a variance by this factor, only rounding keeps it finite.
+# Chosen: a parameter is redundant if the others raise its variance by this factor. Only rounding
+# then keeps it finite.
 _REDUNDANT = 1e10
 
 
@@ -40,7 +45,7 @@ def covariance_of_fit(
         return np.empty((0, 0))
     chain = constraints.derivative(constraints.start)
     moving = [names[i] for i in np.flatnonzero(chain.any(axis=1))]
-    rows, factors = _lifted(arrangement, grid)
+    rows, factors = _raised_into_view(arrangement, grid)
     whole = model_jacobian(arrangement, problem, grid, rows, arrangement.values, moving)
     places = plan_of(arrangement.source).places
     if (factors != 1).any():
@@ -69,13 +74,11 @@ def covariance_of_fit(
         covariance = _noise_matrix(weighting.objective.window, noise, variances)
         meat = (jacobian.T @ (covariance @ jacobian)).toarray()
     if arrangement.objective.physical:
-        hessian, to_free = (
-            prior_terms(arrangement, problem, arrangement.rows)[2],
-            sparse.csc_array(chain),
-        )
+        hessian = prior_terms(arrangement, problem, arrangement.rows)[2]
+        to_free = sparse.csc_array(chain)
         hessian = (to_free.T @ hessian @ to_free + envelope.T @ envelope).toarray()
         normal, meat = normal + hessian, meat + hessian
-    # On a unit diagonal, rounding is the same small prior for every parameter.
+    # Scale to a unit diagonal, so that one small ridge guards every parameter against rounding.
     size = np.sqrt(np.maximum(normal.diagonal() + typical * prior, 1e-200))
     scale = np.outer(size, size)
     faint = np.diag(typical * prior / size**2 + 1e-12)
@@ -105,15 +108,18 @@ def _redundant(arrangement: Arrangement, loose: np.ndarray) -> list[str]:
     return notes
 
 
-def _lifted(arrangement: Arrangement, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
-    """Return rows whose faintest columns are raised into view, and the factors on their slopes.
+def _raised_into_view(arrangement: Arrangement, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    """Return rows with the faintest columns raised, and factors to scale their derivatives back.
 
-    A line that is too faint to be computed has no slope, and so would have no limit.
+    The engine skips a line below its cut-off. Such a line would have no derivative, and so no upper
+    limit.
     """
     rows, factors = arrangement.rows.copy(), np.ones(arrangement.rows.shape)
-    for index, type_id in enumerate(arrangement.types):
-        own = np.flatnonzero(arrangement.type_ids == index)
-        lines = component_lines(plan_of(arrangement.source), arrangement.values, type_id.component)
+    for type_id, definition in enumerate(arrangement.types):
+        own = np.flatnonzero(arrangement.type_ids == type_id)
+        lines = component_lines(
+            plan_of(arrangement.source), arrangement.values, definition.component
+        )
         depths = widths_and_depths(lines, rows[own])[1] / (_VISIBLE * grid.negligible)
         slots = np.unique(lines["slot"])
         for slot in slots:

@@ -1,4 +1,8 @@
-"""The weight of each pixel in a fit, and the prior of each window's continuum."""
+"""The weight of each pixel in a fit, and the prior of each window's continuum.
+
+Both are first guessed from the data alone, and then measured again from the fit's residuals. See
+docs/method/noise.rst.
+"""
 
 from __future__ import annotations
 
@@ -23,26 +27,30 @@ from astroqso.models.plan import Values
 
 # A spike keeps a trace of weight, so that its residual can still be read.
 _REJECTED = 1e-8
-# Weights that change by less than this share, as an rms, move a penalty by about 2.
+# Chosen: the search starts again only if the weights change by more than this share, as an rms.
+# That would move a penalty by about 2.
 _SETTLED = 0.06
-# Until its lines are fitted, a window that loses more than this share of its light would drag its
-# continuum down. So the continuum is then held so many times as firmly.
+# Chosen: until its lines are fitted, a window in which more than this share of the light is
+# absorbed would drag its continuum down. So its prior is at first this many times tighter.
 _CROWDED, _FIRMLY = 0.03, 100.0
-# A line that takes more than this share of the light is strong.
+# Chosen: pixels where more than this share of the light is absorbed are not used to measure the
+# noise.
 _STRONG = 0.5
-# No model is exact: the instrument's profile, the zero level and the ties between ions are all
-# slightly off. So each pixel's error grows by this share of the light that lines take from it. It
-# was chosen on UVES data of S/N over 100, where less has interlopers patch up the named lines.
-_FAULT = 0.01
-# From this central optical depth on, a cloud may have damping wings or a Lyman break. These are as
-# broad as the continuum's own features, so the envelope follows them unless they are divided out.
+# Tuned on UVES data of S/N over 100. No model is exact: the line-spread function, the zero level
+# and the ties between ions are all slightly off. So this share of the absorbed flux is added to
+# each pixel's error, in quadrature. With less, interlopers are added to patch the named lines.
+_MODEL_ERROR = 0.01
+# Chosen: from this central optical depth on, a cloud may have damping wings or a Lyman break. These
+# are as broad as the continuum's own features, so the envelope follows them unless they are divided
+# out.
 _THICK = 300.0
-# Where no strong line is covered, a break counts from this optical depth on.
+# Chosen: a Lyman break is also divided out from this optical depth of its own, in case no strong
+# line is covered.
 _BREAK = 0.01
 
 
 class Weighting:
-    """What is known of the noise of an objective's pixels.
+    """The noise model of a fit. It sets the objective's ``weights`` and ``continuum_priors``.
 
     Unless the fit is ``plain`` least squares, each pixel is weighted so that its noise is 1.
     """
@@ -74,12 +82,13 @@ class Weighting:
 
     @property
     def noise_scale(self) -> NoiseScale:
-        """The level of the noise in the weighted χ²."""
+        """The scale of the noise in the weighted χ², from the window with the most pixels."""
         window = self._largest
-        fine = self.noise(window).fine_share(self.around[window].line_sigma(window, self._b))
+        fine = self.noise(window).blend_factor(self.around[window].line_sigma(window, self._b))
         return NoiseScale(self._variance(window) if self.plain else 1.0, fine)
 
     def _measured(self) -> list[Surroundings]:
+        """Return the spectra whose noise is to be measured, and not taken as stated."""
         return [each for each in self._spectra.values() if self.estimating or not each.stated]
 
     def guess(self, b: float) -> None:
@@ -132,13 +141,13 @@ class Weighting:
         """Measure the noise again, and find poor regions and ``spikes``, from a fit's residuals."""
         objective = self.objective
         residuals, continuum = np.array(problem.predict(rows, type_ids)[:2]) / objective.weights
-        named = ~arrangement.unrelated[type_ids]
+        named = ~arrangement.is_interloper[type_ids]
         self._b = float(np.median(rows[named, B])) if named.any() else self._b
         parameters = arrangement.n_others + arrangement.sizes[type_ids].sum()
         excess = objective.flux / objective.error - continuum
         if objective.physical:
             self._redraw_envelopes(arrangement, rows[named], type_ids[named])
-            # No source has a negative flux.
+            # A continuum that is not positive is unphysical, so tighten its prior.
             self._firmness[np.unique(objective.window[continuum <= 0])] *= _FIRMLY
         # Within strong lines the residuals show the faults of the model and of the zero level.
         self._absorbed = residuals - excess
@@ -165,7 +174,7 @@ class Weighting:
                 each.find_continuum(forward.transmission(*where))
 
     def _find_outliers(self, residuals: np.ndarray, excess: np.ndarray, spikes: bool) -> None:
-        """Renew the poor regions, and perhaps the ``spikes`` and the pixels in the tails."""
+        """Find the poor regions again; with ``spikes``, also the spikes and heavy-tailed pixels."""
         objective = self.objective
         sky = np.ones(objective.n_pixels)
         for index, each in self._spectra.items():
@@ -185,7 +194,7 @@ class Weighting:
             self.misfit[part] = local_misfit(np.where(self.spikes[part], 0, scaled), noise, sigma)
 
     def reweigh(self) -> bool:
-        """Give the objective the weights and priors that follow. Return whether they are new."""
+        """Update the objective's weights and priors, and return whether they changed."""
         weights = self._weights()
         change = np.sqrt(np.mean(np.log(weights / self.objective.weights) ** 2))
         if (not self.plain and self._hold_continua(firmly=False)) | (change > _SETTLED):
@@ -196,11 +205,13 @@ class Weighting:
     def _weight(self, window: int) -> np.ndarray:
         """Return 1/σ of a window's pixels, in units of their stated errors."""
         part = self.objective.parts[window]
-        return (self._variance(window) * self._inflation[part] + self._faults(part) ** 2) ** -0.5
+        return (
+            self._variance(window) * self._inflation[part] + self._model_errors(part) ** 2
+        ) ** -0.5
 
-    def _faults(self, part: slice) -> np.ndarray:
+    def _model_errors(self, part: slice) -> np.ndarray:
         """Return the model's own error at some pixels, in units of the stated one."""
-        return _FAULT * self._absorbed[part] * self.estimating
+        return _MODEL_ERROR * self._absorbed[part] * self.estimating
 
     def _weights(self) -> np.ndarray:
         weights = np.where(self.spikes, _REJECTED, 1.0)
@@ -212,7 +223,7 @@ class Weighting:
         """Return the variance of each weighted residual; in a poor region, that of its misfit."""
         scales = np.array([self.noise(i).scale for i in range(len(self.around))])
         variances = scales[self.objective.window] ** 2 * self._inflation
-        variances += 0.0 if self.plain else self._faults(slice(None)) ** 2
+        variances += 0.0 if self.plain else self._model_errors(slice(None)) ** 2
         variances *= self.objective.weights**2
         return variances * (self.misfit if self.estimating else 1.0)
 

@@ -1,4 +1,11 @@
-"""Moves that change whose absorption a line is: a named component's, or an interloper's."""
+"""Moves that reassign absorption between named components and interlopers.
+
+A *release* turns a named component into an interloper at each of its lines. A *claim* turns an
+interloper into a named component, and removes the interlopers at that component's other lines.
+
+The constants here are chosen. They decide which moves are tried; the posterior decides which are
+kept.
+"""
 
 from __future__ import annotations
 
@@ -11,22 +18,24 @@ from astroqso.engine.arrays import LOG_N, TEMPERATURE, B, Z
 from astroqso.fitting.absorption.search.moves import Move, Moves, State
 from astroqso.models.forward import widths_and_depths
 
-# A claim is tried if the other lines leave room for this share of the interloper's column.
+# A claim is tried if the absorption at the ion's other lines allows this share of the interloper's
+# column.
 _ROOM = 0.3
-# The ions of a claimed component may fall short of their usual ratio by this factor: 2.5 σ.
+# The other ions of a claimed component may be this factor below their usual ratio, which is about
+# 2.5 σ of the prior.
 _RATIO_SLACK = 4.0
-# A component that shows in more lines than this is no coincidence.
+# A component that is detected in more lines than this is no chance match, and is not released.
 _COINCIDENCES = 4
-# Less light than this is black within the noise of a good spectrum, and could hide any line.
-_BLACK = 0.05
+# A transmission below this is zero within the noise of a good spectrum, and could hide any line.
+_NO_FLUX = 0.05
 
 
 class Attribution:
-    """The lines of one state's interlopers, for finding such moves."""
+    """The releases and claims that are possible in one state."""
 
     def __init__(self, moves: Moves, state: State) -> None:
         self.moves, self.state = moves, state
-        unrelated = moves.arrangement.unrelated
+        unrelated = moves.arrangement.is_interloper
         self._type_ids = [
             k for k in moves.arrangement.auto_types if unrelated[k] and len(moves.lines[k])
         ]
@@ -39,7 +48,7 @@ class Attribution:
         _, continuum, passed = moves.problem.predict(state.rows, state.type_ids)
         # A line of 2 %, or as deep as one pixel's error, may have gone unnoticed.
         passed = passed - 0.02 - 1 / np.maximum(continuum, 1.0)
-        self._depths = np.where(passed > _BLACK, -np.log(np.maximum(passed, _BLACK)), np.inf)
+        self._depths = np.where(passed > _NO_FLUX, -np.log(np.maximum(passed, _NO_FLUX)), np.inf)
 
     def _lines(self, type_id: int) -> np.ndarray:
         """Return a type's lines, once each though several windows see them."""
@@ -47,14 +56,15 @@ class Attribution:
         return lines[np.unique(lines["wavelength"], return_index=True)[1]]
 
     def _apart(self, centres: np.ndarray, b: np.ndarray, type_id: int) -> np.ndarray:
-        """Return each interloper's distance from each of some lines, in their joint widths."""
+        """Return each interloper's distance from each of some lines, in combined line widths."""
         widths = np.sqrt(b[:, None] ** 2 + self._b**2 + self.moves.lsf_width[type_id] ** 2)
         return C_KMS * np.abs(centres[:, None] - self._centres) / widths
 
     def release(self, members: np.ndarray) -> tuple[Move, list[int]] | None:
-        """Return the move that gives the lines of some named components of a type to interlopers.
+        """Return the move that turns some named components into interlopers, if it is plausible.
 
-        Also returns the types of those new interlopers that no other could stand in for.
+        Also returns the types of those new interlopers that overlap no existing one, and so will
+        surely cost a penalty.
         """
         moves, state = self.moves, self.state
         type_id = int(state.type_ids[members[0]])
@@ -83,7 +93,7 @@ class Attribution:
         return move, type_ids[needed & alone].tolist()
 
     def groups(self, type_id: int) -> list[tuple[int, ...]]:
-        """Return the tags of each of a type's components alone, and of each group that is apart."""
+        """Return what to try releasing, as tags: each cluster of components, then each alone."""
         own = np.flatnonzero(self.state.type_ids == type_id)
         own = own[self.state.rows[own, Z].argsort()]
         z, tags = self.state.rows[own, Z], self.state.tags[own]
@@ -93,7 +103,7 @@ class Attribution:
         return groups + [(tag,) for tag in tags.tolist()]
 
     def claims(self, type_id: int) -> list[Move]:
-        """Return the moves that give an interloper, with its like in other lines, to a type."""
+        """Return the moves that identify an interloper as a line of a new component of a type."""
         lines, (low, high) = self._lines(type_id), self.moves.bounds[:, type_id]
         z = np.expm1(self._centres[:, None] - lines["log_wavelength"])
         usual, found = self._usual_ratios(type_id), {}
@@ -114,7 +124,11 @@ class Attribution:
         return np.nan_to_num(self.moves.problem.setup.columns[type_id, 1], posinf=0.0)
 
     def _claim(self, type_id: int, lines: np.ndarray, row: np.ndarray, source: int) -> Move | None:
-        """Return the claim of one component, cut down to what its lines have room for."""
+        """Return the move that adds this row, with its columns cut to what the data allow.
+
+        ``source`` is the line that matched an interloper. Returns None if the other lines rule the
+        component out.
+        """
         pixel, seen, depths = self.moves.at_centres(lines, row, type_id)
         room = np.where(seen, self._depths[pixel] / depths, np.inf)
         own = lines["slot"] == lines["slot"][source]

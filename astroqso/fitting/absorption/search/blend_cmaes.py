@@ -12,11 +12,12 @@ from astroqso.fitting.absorption.search.moves import Moves, State
 from astroqso.optimize import CMAES
 
 _POPULATION = 40
-# Beyond so many parameters, a short search cannot learn a full covariance.
+# Chosen: with more parameters than this, a short search cannot learn a full covariance, and uses a
+# diagonal one.
 _MOST_FULL = 20
 
 
-def evolve(
+def run_cmaes(
     moves: Moves,
     state: State,
     chosen: np.ndarray,
@@ -28,7 +29,8 @@ def evolve(
     rows, type_ids, random = state.rows[chosen], state.type_ids[chosen], options["seed"]
     places = np.flatnonzero(box[0] < box[1])
     low, high = box.reshape(2, -1)[:, places]
-    # Components of one type start apart and in order of z, which picks one of n! copies.
+    # Components of one type start spread out and in order of z. That picks one of the n! equivalent
+    # orderings.
     mean, scale = random.uniform(*box), (box[1] - box[0]) / 4
     for type_id in np.unique(type_ids):
         own = np.flatnonzero(type_ids == type_id)
@@ -53,7 +55,7 @@ def evolve(
 
 
 def blend_box(moves: Moves, state: State, chosen: np.ndarray) -> np.ndarray:
-    """Return bounds that keep a blend's components near it, at columns that matter to it."""
+    """Return narrower bounds for a blend: its own range of z, and b and N near its present ones."""
     rows, type_ids = state.rows[chosen], state.type_ids[chosen]
     extents = np.array([moves.extent(*each) for each in zip(rows, type_ids, strict=True)])
     near = np.outer([-np.inf, np.inf], np.ones(rows.shape[1]))

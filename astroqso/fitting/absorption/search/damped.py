@@ -1,4 +1,8 @@
-"""Where to try a damped line. A matched filter looks for thin lines, and cannot see one."""
+"""Where to try a damped line. The matched filter looks for weak lines, and cannot find one.
+
+The constants here are chosen. They only give starts, which are then fitted and judged by the
+posterior.
+"""
 
 from __future__ import annotations
 
@@ -12,11 +16,11 @@ from astroqso.engine.arrays import LOG_N, TEMPERATURE, B, Z
 from astroqso.fitting.absorption.search.moves import Move, Moves, State
 from astroqso.models.pixels import runs
 
-# A trough is where less than this share of the light is left, on average over so many km/s.
+# A trough is where less than this share of the flux is left, averaged over this many km/s.
 _DARK, _SMOOTHING_KMS = 0.3, 100.0
 # The cores of single forest lines are narrower than this half width, in km/s.
 _LEAST_HALF_WIDTH = 150.0
-# Blends widen a trough, so these shares of the column that its width gives are tried.
+# Blends widen a trough, so the column that its width implies is tried times each of these factors.
 _SHARES = (1.0, 0.4)
 _B_KMS = 20.0
 

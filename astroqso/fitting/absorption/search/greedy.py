@@ -1,4 +1,8 @@
-"""Choosing among the moves: adding, dropping and exchanging components until none helps."""
+"""Choosing among the moves: adding, dropping and exchanging components until none helps.
+
+The *cost* of a state is χ² plus its priors. Its *score* adds a penalty for each component, so that
+states with different numbers of components can be compared.
+"""
 
 from __future__ import annotations
 
@@ -14,12 +18,13 @@ from astroqso.fitting.absorption.search.moves import EVERYWHERE, Move, Moves, St
 
 # These are changes in the cost, in units of the noise. They were tuned on simulated absorbers, and
 # set only how long the search takes and how seldom it misses.
-TOLERANCE = 0.05  # where a local descent ends
+TOLERANCE = 0.05  # the gain at which a refit stops
 PROGRESS = 0.1  # what counts as better
 PROMISING = 1.5  # what a new component must gain to be exchanged for another
-_HOPELESS = 30.0  # a drop that loses more need not be known exactly
-# Neighbours give way to a new component, so it may gain so many times what the filter promises.
-_YIELD = 4.0
+_HOPELESS = 30.0  # the refit after a drop gives up if it loses more than this
+# A new component can gain up to this many times what the matched filter predicts, because its
+# neighbours are refitted too.
+_PROMISE_FACTOR = 4.0
 _NEIGHBOURS = 5  # how many smaller numbers of components are always reported
 
 # Moves, each with its change in the cost.
@@ -29,7 +34,12 @@ Options = list[tuple[float, Move]]
 class Greedy:
     """The best ``state`` so far of one problem, and the moves that improve it.
 
-    It stops early once the problem has had a ``budget`` of further evaluations.
+    It stops early after ``budget`` further evaluations. These are lists of component types:
+
+    - ``movable``: those that moves may add or remove;
+    - ``named``: those of them that are not interlopers;
+    - ``auto_types``: those whose number of components is chosen;
+    - ``exchanged``: those for which `exchange` is worth its time.
     """
 
     def __init__(
@@ -41,15 +51,17 @@ class Greedy:
         budget: float,
         report: Callable[[str, State], None],
     ) -> None:
-        own = moves.arrangement
+        arrangement = moves.arrangement
         self.moves, self.state, self.report = moves, state, report
         self.criterion, self.known_scale = Criterion(criterion, moves), noise_scale
-        self.most = np.array(own.most)
+        self.most = np.array(arrangement.most)
         self.movable: list[int] = np.flatnonzero(moves.movable).tolist()
-        self.named = [type_id for type_id in self.movable if not own.unrelated[type_id]]
-        self.auto_types = own.auto_types
-        self.exchanged = [k for k in self.named if not (moves.pinned[k] and k in own.auto_types)]
-        self.met: list[State] | None = None  # if a list, it gets every state that is made
+        self.named = [type_id for type_id in self.movable if not arrangement.is_interloper[type_id]]
+        self.auto_types = arrangement.auto_types
+        self.exchanged = [
+            k for k in self.named if not (moves.many_lines[k] and k in arrangement.auto_types)
+        ]
+        self.visited: list[State] | None = None  # if a list, it gets every state that is made
         self._last_evaluation = moves.problem.evaluations + budget
         self._by_number: dict[int, State] = {}
         self._known: dict[tuple[int, bool], tuple[float, Options, set[int]]] = {}
@@ -63,18 +75,18 @@ class Greedy:
 
     @property
     def noise_scale(self) -> NoiseScale:
-        """The level of the noise: as it is known, or else from the present scatter."""
+        """The scale of the noise, as it was measured, or else from the present χ² per pixel."""
         return self.known_scale or NoiseScale(
             max(self.state.cost / self.moves.problem.n_pixels, 1e-4)
         )
 
     @property
-    def noise(self) -> float:
+    def chi2_scale(self) -> float:
         """The fall in χ² that one needless parameter gives."""
         return self.noise_scale.chi2_scale
 
     def score(self, state: State) -> float:
-        """Return −2 ln posterior, in units of χ²."""
+        """Return −2 ln posterior, in units of χ². The last few scores are cached."""
         noise_scale = self.noise_scale
         for known, at, score in self._scored:
             if known is state and at == noise_scale:
@@ -86,24 +98,28 @@ class Greedy:
         return self._scored[0][2]
 
     def _number(self, state: State) -> int:
-        return len(state.type_ids) - int(self.moves.arrangement.unrelated[state.type_ids].sum())
+        """Return a state's number of named components."""
+        return len(state.type_ids) - int(self.moves.arrangement.is_interloper[state.type_ids].sum())
 
     def numbers(self) -> list[tuple[int, State, float]]:
         """Return each number of named components tried, with its best state and score there."""
-        # New weights begin a new search, which may not have met the neighbouring numbers.
+        # The search restarts whenever the weights change, so it may not have visited the
+        # neighbouring numbers. Fill them in.
         state, number = self.state, self._number(self.state)
         type_ids = [type_id for type_id in self.auto_types if type_id in self.named]
         while (
             self._number(state) > number - _NEIGHBOURS and np.isin(state.type_ids, type_ids).any()
         ):
-            state = self._by_number.get(self._number(state) - 1) or self.lessened(state, type_ids)
+            state = self._by_number.get(self._number(state) - 1) or self.after_best_drop(
+                state, type_ids
+            )
             self.record(state)
-        for _, move in self.growths([type_id for type_id in type_ids if self.has_room(type_id)], 0)[
-            :1
-        ]:
+        for _, move in self.additions_and_splits(
+            [type_id for type_id in type_ids if self.has_room(type_id)], 0
+        )[:1]:
             self.record(self.make(self.state, move))
         states = self._by_number | {number: self.state}
-        return [(n, s, self.score(s) / self.noise) for n, s in sorted(states.items())]
+        return [(n, s, self.score(s) / self.chi2_scale) for n, s in sorted(states.items())]
 
     def accept(self, state: State, stage: str) -> None:
         """Make a state the present one."""
@@ -114,8 +130,8 @@ class Greedy:
     def is_better(self, one: State, two: State) -> bool:
         """Compare by the cost at the same numbers of components, and else by the score."""
         if len(one.type_ids) == len(two.type_ids) and self._number(one) == self._number(two):
-            return one.cost < two.cost - PROGRESS * self.noise
-        return self.score(one) < self.score(two) - PROGRESS * self.noise
+            return one.cost < two.cost - PROGRESS * self.chi2_scale
+        return self.score(one) < self.score(two) - PROGRESS * self.chi2_scale
 
     def record(self, state: State) -> None:
         """Keep a state if it is the best with its number of named components."""
@@ -125,14 +141,14 @@ class Greedy:
                 self._by_number[number] = state
 
     def make(self, state: State, move: Move, goal: float = np.inf) -> State:
-        """Return the state after a move. Its descent gives up if it cannot reach ``goal``."""
-        result = self.moves.make(state, move, TOLERANCE * self.noise, goal)
-        if self.met is not None:
-            self.met.append(result)
+        """Return the state after a move. Its refit gives up if the cost cannot reach ``goal``."""
+        result = self.moves.make(state, move, TOLERANCE * self.chi2_scale, goal)
+        if self.visited is not None:
+            self.visited.append(result)
         return result
 
     def penalties(self, type_id: int) -> list[float]:
-        """Return the least and the most that the cost may have to fall for one more component."""
+        """Return the least and the greatest penalty that one more component of a type can have."""
         return self.criterion.penalty_range(self.state, type_id, self.noise_scale)
 
     def has_room(self, type_id: int) -> bool:
@@ -140,13 +156,16 @@ class Greedy:
         return bool(np.count_nonzero(self.state.type_ids == type_id) < self.most[type_id])
 
     def attempt(self, key: object) -> int:
-        """Count an attempt, and return how many came before it."""
+        """Count an attempt at whatever ``key`` names, and return how many came before it."""
         self._tried[key] = self._tried.get(key, 0) + 1
         return self._tried[key] - 1
 
     def _options(self, state: State, type_ids: list[int], among: Any, grow: bool) -> Options:
-        """Return the splits or drops of some components. Each is made once, until they change."""
-        tags, noise = state.tags.tolist(), self.noise
+        """Return the splits (if ``grow``) or the drops of some components, with their effects.
+
+        Each is tried once, and remembered until one of the components involved changes.
+        """
+        tags, chi2_scale = state.tags.tolist(), self.chi2_scale
         present = set(tags)
         found: Options = []
         wanted = np.zeros(len(self.most), dtype=bool)
@@ -154,14 +173,15 @@ class Greedy:
         for index in np.flatnonzero(wanted[state.type_ids] & among).tolist():
             known = self._known.get((tags[index], grow))
             # The continuum links all components, so a much better fit outdates every estimate.
-            if known is None or known[0] > 1.2 * state.cost + noise or not known[2] <= present:
+            if known is None or known[0] > 1.2 * state.cost + chi2_scale or not known[2] <= present:
                 moves = (self.moves.splits if grow else self.moves.drops)(state, index)
-                goal = state.cost + noise * (-PROMISING if grow else _HOPELESS)
+                goal = state.cost + chi2_scale * (-PROMISING if grow else _HOPELESS)
                 if (type_id := int(state.type_ids[index])) not in self.exchanged:
-                    # It is never exchanged, so only its penalty counts.
+                    # This type is never exchanged, so all that matters is whether the change beats
+                    # its penalty.
                     least, most = self.penalties(type_id)
                     goal = state.cost + (-least if grow else most)
-                    if grow and self.moves.misfit_beside(state, index) < least / _YIELD:
+                    if grow and self.moves.misfit_beside(state, index) < least / _PROMISE_FACTOR:
                         moves = []
                 changes = [(self.make(state, m, goal).cost - state.cost, m) for m in moves]
                 known = state.cost, changes, {tag for move in moves for tag in move.out}
@@ -173,29 +193,31 @@ class Greedy:
         """Return the drops and merges of some types, with their losses; least first."""
         return sorted(self._options(state, type_ids, True, False), key=lambda each: each[0])
 
-    def lessened(self, state: State, type_ids: list[int], goal: float = np.inf) -> State:
-        """Make the drop of some types that loses least, if it may leave the cost below ``goal``."""
+    def after_best_drop(self, state: State, type_ids: list[int], goal: float = np.inf) -> State:
+        """Return the state after the cheapest drop or merge, or itself if none meets ``goal``."""
         while (drops := self.drops(state, type_ids)) and state.cost + drops[0][0] < goal:
             loss, move = drops[0]
             result = self.make(state, move)
-            if result.cost < state.cost + loss + self.noise / 2:
+            if result.cost < state.cost + loss + self.chi2_scale / 2:
                 return result
-            # Its loss was found among other neighbours.
+            # The remembered loss is out of date, as the neighbours have changed. Correct it and
+            # choose again.
             then, options, involved = self._known[move.out[0], False]
             options = [(result.cost - state.cost if m is move else c, m) for c, m in options]
             self._known[move.out[0], False] = then, options, involved
         return state
 
-    def growths(
+    def additions_and_splits(
         self, type_ids: list[int], least: float, splits: bool = True, span: np.ndarray = EVERYWHERE
     ) -> Options:
         """Return the additions and splits in a span of z that may gain ``least``; best first."""
         state, z = self.state, self.state.rows[:, Z]
         found = []
         for type_id in type_ids:
-            # A split finds an interloper among others, so it need not count on their yielding.
-            promise = least / _YIELD if type_id in self.named else least
-            if self.moves.banded[type_id] and type_id in self.auto_types and least:
+            # Interlopers get no allowance for refitted neighbours: where they have any, a split
+            # finds them.
+            promise = least / _PROMISE_FACTOR if type_id in self.named else least
+            if self.moves.band_lines[type_id] and type_id in self.auto_types and least:
                 promise = max(least, self.penalties(type_id)[0])
             found += self.moves.additions(state, type_id, promise, span)
         if splits:
@@ -206,21 +228,21 @@ class Greedy:
         return sorted(found, key=lambda each: -each[0])
 
     def polish(self) -> None:
-        """Move all components downhill together."""
-        self.accept(self.moves.polish(self.state, TOLERANCE * self.noise / 5), "polishing")
+        """Refit all components together."""
+        self.accept(self.moves.polish(self.state, TOLERANCE * self.chi2_scale / 5), "polishing")
 
     def fill(self, type_ids: list[int]) -> None:
         """Add components until there are as many as were asked for."""
         while type_ids := [type_id for type_id in type_ids if self.has_room(type_id)]:
-            growths = self.growths(type_ids, 0.0)
-            growths = growths or [
+            options = self.additions_and_splits(type_ids, 0.0)
+            options = options or [
                 (0.0, self.moves.move((), self.moves.bounds[0, type_ids[:1]], type_ids[0]))
             ]
-            for gain, move in growths:
-                # What has been added may have changed the order of the rest.
-                if gain < growths[0][0] / 1.3:
+            for gain, move in options:
+                # Earlier additions outdate the predictions, so stop at much weaker ones.
+                if gain < options[0][0] / 1.3:
                     break
-                if self.has_room(move.type_id) and _holds(self.state, move):
+                if self.has_room(move.type_id) and _applies(self.state, move):
                     self.accept(self.make(self.state, move), "adding components")
 
     def grow(self, type_ids: list[int], thorough: bool = True) -> None:
@@ -229,12 +251,12 @@ class Greedy:
         while (
             type_ids := [type_id for type_id in type_ids if self.has_room(type_id)]
         ) and not self.exhausted:
-            growths = self.growths(
+            options = self.additions_and_splits(
                 type_ids, min(self.penalties(type_id)[0] for type_id in type_ids), splits
             )
             first = 0.0
-            for gain, move in growths:
-                # What has been added may have changed the order of the rest.
+            for gain, move in options:
+                # Earlier additions outdate the predictions, so stop at much weaker ones.
                 if gain < first / 5 or self.exhausted:
                     break
                 if self._add(move, gain):
@@ -246,13 +268,13 @@ class Greedy:
     def _add(self, move: Move, gain: float) -> bool:
         """Make a move that adds a component if the score falls, and return whether it did."""
         least = self.penalties(move.type_id)[0]
-        # While the filter promises the same, a place that has failed would fail again.
+        # A place that has failed is not tried again until the filter's prediction for it changes.
         key = move.type_id, move.out, move.rows[0, Z], move.rows[0, B], round(5 * math.log(gain))
-        if gain < least / _YIELD or key in self._tried:
+        if gain < least / _PROMISE_FACTOR or key in self._tried:
             return False
-        if not (self.has_room(move.type_id) and _holds(self.state, move)):
+        if not (self.has_room(move.type_id) and _applies(self.state, move)):
             return False
-        # Where the filter has been overtaken by another addition, it is asked again.
+        # Another addition may have explained this misfit since, so ask the filter again.
         if not move.out and self.moves.promise(self.state, move) < gain / 2:
             return False
         state = self.make(self.state, move, self.state.cost - least)
@@ -269,7 +291,7 @@ class Greedy:
             dropped = False
             most = {type_id: self.penalties(type_id)[1] for type_id in type_ids}
             for loss, move in self.drops(self.state, type_ids):
-                if loss < 1.2 * most[move.type_id] and _holds(self.state, move):
+                if loss < 1.2 * most[move.type_id] and _applies(self.state, move):
                     if (key := ("drop", move.out, loss)) in self._tried:
                         continue
                     state = self.make(self.state, move)
@@ -280,8 +302,8 @@ class Greedy:
                         self.attempt(key)
 
     def trade(self, grown: State, type_id: int, stage: str) -> bool:
-        """Take a state with one component more, as it is or less another, if that is better."""
-        if grown.cost > self.state.cost - PROMISING * self.noise / 2:
+        """Accept a state with one extra component if it is better, as it is or after one drop."""
+        if grown.cost > self.state.cost - PROMISING * self.chi2_scale / 2:
             return False
         if (
             type_id in self.auto_types
@@ -290,7 +312,7 @@ class Greedy:
         ):
             self.accept(grown, stage)
             return True
-        state = self.lessened(grown, [type_id], self.state.cost + self.noise)
+        state = self.after_best_drop(grown, [type_id], self.state.cost + self.chi2_scale)
         if better := state is not grown and self.is_better(state, self.state):
             self.accept(state, stage)
         return better
@@ -298,17 +320,19 @@ class Greedy:
     def exchange(self, span: np.ndarray = EVERYWHERE) -> bool:
         """Add a named component and drop another, wherever that helps. Return whether it did."""
         improved = False
-        for _, move in self.growths(self.exchanged, PROMISING * self.noise, span=span):
+        for _, move in self.additions_and_splits(
+            self.exchanged, PROMISING * self.chi2_scale, span=span
+        ):
             if (
                 not self.exhausted
-                and _holds(self.state, move)
+                and _applies(self.state, move)
                 and not self.attempt(self._site(move))
             ):
                 improved |= self.trade(self.make(self.state, move), move.type_id, "exchanging")
         return improved
 
     def _site(self, move: Move) -> object:
-        """Return what identifies a new component's place, until its surroundings change."""
+        """Return a key for the place of a new component, which changes when its neighbours do."""
         state, row = self.state, move.rows[0]
         if move.out:
             return move.out, move.rows.tobytes()
@@ -316,6 +340,6 @@ class Greedy:
         return move.type_id, row[Z], row[B], frozenset(state.tags[near].tolist())
 
 
-def _holds(state: State, move: Move) -> bool:
+def _applies(state: State, move: Move) -> bool:
     """Return whether the components that a move takes out are still as they were."""
     return not move.out or set(move.out).issubset(state.tags.tolist())

@@ -10,13 +10,13 @@ from astroqso.constants import C_KMS
 from astroqso.engine.arrays import TEMPERATURE, B, Z
 from astroqso.engine.problem import Problem
 
-# Templates differ in width by this factor, and in place by this share of their width. A line that
-# falls between them still gives four fifths of its gain.
+# Chosen: templates differ in width by this factor, and in position by this share of their width. A
+# line that falls between them still gives four fifths of its gain.
 _WIDTH_FACTOR, _STEP = 2.2, 0.7
 
 
 class MatchedFilter:
-    """Faint components of a few widths, at every redshift within the bounds of one type."""
+    """A grid of trial components, of a few widths, over all redshifts that one type allows."""
 
     def __init__(self, type_id: int, low: np.ndarray, high: np.ndarray, lsf_width: float) -> None:
         self.type_id, self._lsf_width = type_id, lsf_width

@@ -1,4 +1,8 @@
-"""Moves that add, split, drop and merge components, each finished by a few local steps."""
+"""The moves: ways to add, split, drop and merge components, each followed by a local refit.
+
+This file proposes moves and carries them out; greedy.py decides which to keep. The constants are
+chosen. They decide what is tried, and not which state is best.
+"""
 
 from __future__ import annotations
 
@@ -18,27 +22,35 @@ from astroqso.fitting.absorption.free_parameters import Arrangement
 from astroqso.fitting.absorption.search.matched_filter import MatchedFilter
 from astroqso.models.forward import half_widths, widths_and_depths
 
-# Components within the first of these distances from a move, in joint widths, count as changed.
-# Those within the second are refitted with it: the nearest six, or more if interlopers take part,
-# since each line of a named component has neighbours of its own.
+# Distances from a move, in combined line widths. Components within the first count as changed, so
+# their remembered moves are tried again. Those within the second are refitted: the nearest six, or
+# sixteen if interlopers take part, since each line of a named component then has neighbours of its
+# own.
 _RANGES, _MOST_NEAR, _MOST_WITH_INTERLOPERS = np.array([1.0, 1.8]), 6, 16
-# A component with more lines is held by the others, and hardly yields to an interloper on one.
-# Each of its moves is dear, so where its number is open it gets only those that promise most.
+# The more lines a component has, the longer each of its moves takes, and the less doubt there is
+# about it. So the search saves effort in two steps. With more than _MANY_LINES, as in a Lyman
+# series, a component is not refitted when an interloper on one line changes; where the number is
+# chosen, it gets one kind of split and no exchanges. With more than _BAND_LINES, as in a molecule's
+# bands, it gets no CMA-ES either, since a matched filter that sums that many lines cannot miss it.
 _MANY_LINES = 10
-# One with more than this, as a molecule's, costs a hundred times a doublet's in each move. But so
-# many lines leave no doubt where it is, and a matched filter that sums them cannot miss it.
 _BAND_LINES = 100
-# Its descents end so many times sooner, which is still far less than its penalty.
+# A refit with bands stops at this many times the usual tolerance, which is still far below a
+# component's penalty.
 _BAND_TOLERANCE = 20.0
 EVERYWHERE = np.array([-np.inf, np.inf])
 # From this central optical depth on, the flux no longer shows how a core is made up.
 SATURATED = 5.0
-# From this one on, a core hides nearly all of its column, and a thin one may look the same.
+# From HIDDEN on, a core hides nearly all of its column, and a broader one of depth _THIN may look
+# the same.
 HIDDEN, _THIN = 20.0, 3.0
 
 
 class State(NamedTuple):
-    """Components and their cost. A tag is renewed when its component or a neighbour changes."""
+    """A set of components, and its cost.
+
+    Each component has a unique tag, which is replaced whenever it or a close neighbour changes. So
+    whatever is remembered under a tag is still valid while that tag exists.
+    """
 
     rows: np.ndarray
     type_ids: np.ndarray
@@ -47,7 +59,10 @@ class State(NamedTuple):
 
 
 class Move(NamedTuple):
-    """Components to take out, by tag, and rows to put in. It changes the number of one type."""
+    """A change: the tags of components to take ``out``, and the ``rows`` to put in.
+
+    ``type_id`` is the type whose number of components it changes.
+    """
 
     out: tuple[int, ...]
     rows: np.ndarray
@@ -56,7 +71,7 @@ class Move(NamedTuple):
 
 
 class Moves:
-    """The moves of an arrangement's components in one problem."""
+    """Proposes moves for an arrangement's components, and makes them in one engine problem."""
 
     def __init__(self, problem: Problem, arrangement: Arrangement) -> None:
         self.problem, self.arrangement, self.bounds = problem, arrangement, arrangement.bounds
@@ -68,10 +83,10 @@ class Moves:
         self.lsf_width = [
             math.sqrt(2) * sigma[each["window"]].min(initial=sigma.max()) for each in self.lines
         ]
-        self.pinned = np.array([len(each) > _MANY_LINES for each in self.lines], dtype=bool)
-        self.pinned &= ~arrangement.unrelated
+        self.many_lines = np.array([len(each) > _MANY_LINES for each in self.lines], dtype=bool)
+        self.many_lines &= ~arrangement.is_interloper
         counts = [np.unique(each["wavelength"]).size for each in self.lines]
-        self.banded = np.array(counts) > _BAND_LINES
+        self.band_lines = np.array(counts) > _BAND_LINES
         self._tags = 0
         self._filters: dict[int, MatchedFilter] = {}
         self._frozen: tuple[State, int] | None = None
@@ -87,21 +102,21 @@ class Moves:
             rows, type_ids, self._new_tags(len(type_ids)), self.problem.freeze(rows, type_ids)
         )
 
-    def banded_order(self, rows: np.ndarray, type_ids: np.ndarray) -> np.ndarray:
-        """Return the order that makes the normal equations banded: by z, with interlopers first."""
-        return np.lexsort((rows[:, Z], ~self.arrangement.unrelated[type_ids]))
+    def sparse_order(self, rows: np.ndarray, type_ids: np.ndarray) -> np.ndarray:
+        """Return an order that keeps the normal equations sparse: interlopers first, then by z."""
+        return np.lexsort((rows[:, Z], ~self.arrangement.is_interloper[type_ids]))
 
     def polish(self, state: State, tolerance: float, limit: int = 100) -> State:
-        """Move all components downhill together."""
-        order = self.banded_order(state.rows, state.type_ids)
+        """Refit all components together."""
+        order = self.sparse_order(state.rows, state.type_ids)
         rows, type_ids = state.rows[order], state.type_ids[order]
         self.problem.freeze(rows[:0], type_ids[:0])
-        tolerance *= _BAND_TOLERANCE if self.banded[type_ids].any() else 1.0
+        tolerance *= _BAND_TOLERANCE if self.band_lines[type_ids].any() else 1.0
         cost = self.problem.minimize(rows, type_ids, self.bounds, tolerance, limit=limit)
         return State(rows, type_ids, state.tags[order], cost)
 
     def finish(self, state: State) -> State:
-        """Descend to the minimum itself."""
+        """Refit all components together, to full convergence."""
         return self.polish(state, max(1e-4 * state.cost / self.problem.n_pixels, 1e-9), 300)
 
     def make(self, state: State, move: Move, tolerance: float, goal: float = np.inf) -> State:
@@ -128,9 +143,10 @@ class Moves:
         tolerance: float,
         goal: float,
     ) -> State:
+        """Remove the components at ``out``, and refit the ``new`` ones and their neighbours."""
         apart = self.problem.separations(rows, type_ids, np.array([*out, *new]))
-        if self.arrangement.unrelated[type_ids[[*out, *new]]].all():
-            apart[self.pinned[type_ids]] = np.inf
+        if self.arrangement.is_interloper[type_ids[[*out, *new]]].all():
+            apart[self.many_lines[type_ids]] = np.inf
         for index in new:
             apart[index] = -1.0
         for index in out:
@@ -138,11 +154,11 @@ class Moves:
         order = apart.argsort(kind="stable")[: len(rows) - len(out)]
         rows, type_ids, tags, apart = rows[order], type_ids[order], tags[order], apart[order]
         close, near = apart.searchsorted(_RANGES).tolist()
-        unrelated = self.arrangement.unrelated[type_ids[:near]]
+        unrelated = self.arrangement.is_interloper[type_ids[:near]]
         most = _MOST_WITH_INTERLOPERS if unrelated.any() and not unrelated.all() else _MOST_NEAR
         close, near = min(close, most + len(new)), min(near, most + len(new))
         self.problem.freeze(rows[near:], type_ids[near:])
-        tolerance *= _BAND_TOLERANCE if self.banded[type_ids[:near]].any() else 1.0
+        tolerance *= _BAND_TOLERANCE if self.band_lines[type_ids[:near]].any() else 1.0
         cost = self.problem.minimize(rows[:near], type_ids[:near], self.bounds, tolerance, goal)
         close = max(close, len(new))
         tags[:close] = self._new_tags(close)
@@ -153,7 +169,7 @@ class Moves:
         return math.hypot(row[B], self.lsf_width[type_id]) * (1 + row[Z]) / C_KMS
 
     def extent(self, row: np.ndarray, type_id: int) -> float:
-        """Return how far from its centre a component is plain to see, as a difference in z."""
+        """Return how far from its centre a component is clearly visible, as a difference in z."""
         # The core counts out to an optical depth near 1, or to b if it is thin. So do the wings.
         reach = half_widths(self.lines[type_id], row, lambda depth: math.e + depth, 2 / ROOT_PI)
         return math.hypot(reach.max(initial=0.0), self.lsf_width[type_id]) * (1 + row[Z]) / C_KMS
@@ -193,14 +209,14 @@ class Moves:
         pairs[0, :, Z] += np.array([-0.5, 0.5]) * row[B] * (1 + row[Z]) / C_KMS
         pairs[:, :, B] *= [[0.7, 0.7], [0.55, 1.6]]
         moves = [self.move(out, rows, type_id, type_id) for rows in pairs]
-        if self.banded[type_id] or (
-            self.pinned[type_id] and type_id in self.arrangement.auto_types
+        if self.band_lines[type_id] or (
+            self.many_lines[type_id] and type_id in self.arrangement.auto_types
         ):
             return moves[:1]
         return moves + self._saturated_splits(row, type_id, out)
 
     def thinned(self, row: np.ndarray, type_id: int) -> np.ndarray:
-        """Return a saturated component as wide as it looks, and barely saturated."""
+        """Return a row that looks as wide as this saturated one, but is barely saturated."""
         lines, row = self.lines[type_id], row.copy()
         row[B] *= math.sqrt(math.log(widths_and_depths(lines, row)[1].max()))
         depths = widths_and_depths(lines, row)[1]
@@ -209,7 +225,10 @@ class Moves:
         return np.clip(row, *self.bounds[:, type_id])
 
     def handovers(self, state: State, index: int) -> list[Move]:
-        """Return ways to hand an ion's line to another ion of a new component, as D I's to H I."""
+        """Return moves that explain one ion's line by another ion, in a new component.
+
+        An example is a line that was fitted as D I, but is H I at another redshift.
+        """
         row, type_id, out = state.rows[index], int(state.type_ids[index]), (int(state.tags[index]),)
         lines, (low, high) = self.lines[type_id], self.bounds[:, type_id]
         if len(low) == LOG_N + 1 or not len(lines):
@@ -248,7 +267,8 @@ class Moves:
         narrower = row.copy()
         narrower[B] *= 0.6
         for flank in (thin(-0.9, 0.2), thin(0.9, 0.2)):
-            # Another absorber of the same lines may supply it, as a forest does for a damped line.
+            # The flank may belong to another absorber with the same lines, such as the forest
+            # beside a damped line.
             misses = np.abs(np.clip(flank, *self.bounds) - flank)[:, LOG_N]
             suits = (self.bounds[0, :, Z] < flank[Z]) & (flank[Z] < self.bounds[1, :, Z])
             if others := [
@@ -259,7 +279,8 @@ class Moves:
         return moves
 
     def _alike(self, one: int, two: int) -> bool:
-        if self.arrangement.unrelated[one] != self.arrangement.unrelated[two]:
+        """Return whether two types share a transition, and both are interlopers or neither is."""
+        if self.arrangement.is_interloper[one] != self.arrangement.is_interloper[two]:
             return False
         return not set(self.lines[one]["wavelength"]).isdisjoint(self.lines[two]["wavelength"])
 
@@ -295,7 +316,7 @@ class Moves:
     def additions(
         self, state: State, type_id: int, least: float, span: np.ndarray
     ) -> list[tuple[float, Move]]:
-        """Return new components in a span of z where the matched filter promises over ``least``."""
+        """Return new components in a span of z for which the filter predicts over ``least``."""
         self._freeze(state)
         low, high = self.bounds[:, type_id]
         if type_id not in self._filters:
@@ -307,12 +328,12 @@ class Moves:
         ]
 
     def misfit_beside(self, state: State, index: int) -> float:
-        """Return the most that the matched filter promises within a component's profile."""
+        """Return the largest gain that the matched filter predicts within a component's profile."""
         row, type_id = state.rows[index], int(state.type_ids[index])
         span = row[Z] + 1.5 * self.extent(row, type_id) * np.array([-1, 1])
         return max((gain for gain, _ in self.additions(state, type_id, 1.0, span)), default=0.0)
 
     def promise(self, state: State, move: Move) -> float:
-        """Return what the matched filter now promises for an addition."""
+        """Return the gain that the matched filter now predicts for an addition."""
         self._freeze(state)
         return float(self.problem.scan(move.type_id, move.rows.copy())[0][0])

@@ -28,18 +28,18 @@ def find_rivals(search: Search, noise_scale: NoiseScale, seeds: int) -> list[Sta
     def score(state: State) -> float:
         return greedy.criterion.score(state, noise_scale) / noise_scale.chi2_scale
 
-    met, own = [greedy.state], search.moves.arrangement
+    visited, arrangement = [greedy.state], search.moves.arrangement
     for _ in range(seeds):
-        search.restart(met)
-    counts = (np.bincount(state.type_ids, minlength=len(own.least)) for state in met)
-    met = [
+        search.restart(visited)
+    counts = (np.bincount(state.type_ids, minlength=len(arrangement.least)) for state in visited)
+    visited = [
         s
-        for s, n in zip(met, counts, strict=True)
-        if (n >= own.least).all() & (n <= own.most).all()
+        for s, n in zip(visited, counts, strict=True)
+        if (n >= arrangement.least).all() & (n <= arrangement.most).all()
     ]
-    best = min(map(score, met))
-    # A state met on the way is unfinished, and may yet fall.
-    near = distinct(sorted((s for s in met if score(s) < best + 2 * EQUALLY_GOOD), key=score))
+    best = min(map(score, visited))
+    # A state that was visited on the way has not converged, so allow it twice the margin.
+    near = distinct(sorted((s for s in visited if score(s) < best + 2 * EQUALLY_GOOD), key=score))
     finished = [search.moves.finish(state) for state in near[:_MOST_FINISHED]]
     finished.sort(key=score if greedy.auto_types else lambda state: state.cost)
     greedy.accept(finished[0], "comparing rivals")
@@ -70,10 +70,11 @@ def most_probable_minimum(
     """Choose between the thick and the thin minimum of χ² that a narrow core can have.
 
     Both are least-squares solutions, and noise often favours the thick one, which hides decades of
-    column. So within a default range of log N, the priors of the ``probable`` problem decide, with
-    χ² in this ``chi2_scale``. Also returns the lower minima that were passed over.
+    column. So unless the user gave a range of log N, the physical priors decide between them.
+    ``probable`` builds the problem with those priors, and ``chi2_scale`` measures the noise; both
+    are called only if there is a choice. Also returns the minima of lower χ² that were rejected.
     """
-    own, passed = moves.arrangement, []
+    arrangement, passed = moves.arrangement, []
     for tag in state.tags.tolist():
         index = int((state.tags == tag).argmax())
         row, type_id = state.rows[index], state.type_ids[index]
@@ -82,7 +83,9 @@ def most_probable_minimum(
         if not moves.movable[type_id] or depths.max(initial=0) < HIDDEN:
             continue
         slot = lines["slot"][depths.argmax()]
-        absorber = plan_of(own.source).absorbers[own.types[type_id].component.absorber]
+        absorber = plan_of(arrangement.source).absorbers[
+            arrangement.types[type_id].component.absorber
+        ]
         column = absorber.column(absorber.ions[slot - LOG_N])
         if moves.bounds[1, type_id, slot] != default_ranges(absorber, 0.0)[column][1]:
             continue
