@@ -1,1 +1,1 @@
-"""Tables, totals and measurements from a fit, and the doublet search."""
+"""Tables, totals and measurements from a fit, and the simulator."""

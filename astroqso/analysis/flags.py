@@ -67,7 +67,7 @@ MEASUREMENT_FLAGS = Flags(
         "poor_fit": "Over 5 % of the line is in a poorly fitted region.",
     }
 )
-# A list of doublets is written as CSV, where a comma would have to be quoted.
+# Stored lists of doublets have semicolons.
 DOUBLET_FLAGS = Flags(
     {
         "blend": "Other lines fall on one of its own, or its two lines overlap.",

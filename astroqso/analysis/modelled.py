@@ -16,10 +16,10 @@ from astroqso.models.absorption import AbsorptionModel
 from astroqso.models.access import plan_of, values_of
 from astroqso.models.pixels import Pixels
 
-# The transmission of some pixels, by all that it depends on.
+# A cache of the transmission in pieces of a spectrum, keyed by everything that each depends on.
 Pieces = dict[tuple[Any, ...], np.ndarray]
 _PIECE = 4000  # pixels
-# No spectrum notices a wing of less optical depth, or light from more widths of its LSF away.
+# Chosen: a line is ignored below this optical depth, or beyond this many FWHM from a piece.
 _FAINT, _LSF_WIDTHS = 1e-6, 10.0
 
 
@@ -103,7 +103,7 @@ def reaching(model: AbsorptionModel, ranges: np.ndarray, fwhm: float) -> list[li
 def _transmission(
     model: AbsorptionModel, spectrum: int, wavelength: np.ndarray, known: Pieces, pieces: Pieces
 ) -> np.ndarray:
-    """Return the light that passes, and add each piece of it to ``pieces``."""
+    """Return the transmission, reusing pieces from ``known`` and recording all in ``pieces``."""
     plan, values = plan_of(model), values_of(model)
     if wavelength.size <= _PIECE:
         return forward.transmission(plan, values, spectrum, wavelength)

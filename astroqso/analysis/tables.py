@@ -22,19 +22,22 @@ from astroqso.models.forward import fwhm_at, line_records, widths_and_depths
 from astroqso.models.numbers import KMS
 
 LN_10 = math.log(10)
-# Beyond this optical depth in its weakest line, a column hardly shows in the flux.
+# The thresholds of the flags, all chosen. Beyond this optical depth in its weakest line, a column
+# hardly shows in the flux.
 _SATURATED = 2.5
-# Beyond this one the core is black, and could hide narrow clouds of any column.
+# Beyond this optical depth the core has no flux left, and could hide narrow clouds of any column.
 _BLACK = 10.0
-# Damping wings give the column again once they are thick so many times further out than the core.
-# Nearer to it, several thinner components look the same.
+# Damping wings measure the column again once they are optically thick this many times further out
+# than the core. With weaker wings, several thinner components would look the same.
 _DAMPED = 2.0
+# Two columns are degenerate beyond this correlation.
 _DEGENERATE = 0.95
-# A column within so many σ of zero gets a limit, at 3 σ.
+# A column within this many σ of zero gets a limit, at 3 σ.
 _DETECTED = 2.0
-# A component's flag bears on the total if it holds this share of it.
+# A component's flag is passed on to the total if the component holds this share of it.
 _BEARING = 0.1
-# Where a saturated total could be so many dex larger, only the priors keep it from being far more.
+# If a saturated total's interval reaches this many dex upwards, only the priors limit it, and it
+# becomes a lower limit.
 _LOOSE = 0.3
 
 
@@ -292,7 +295,7 @@ class _Rows:
         return bool(total.max() < 1), -1.0 if damped else float(total.min())
 
     def _degenerate(self, member: int, column: int, cells: dict[str, Any], fwhm: float) -> bool:
-        """Return whether a column trades with another component's, or the place is unknown."""
+        """Return whether a column is correlated with another component's, or z is undetermined."""
         others = (self.column_of >= 0) & (self.column_of != member)
         products = self.errors[column] * self.errors[others]
         trades = (np.abs(self.covariance[column, others]) > _DEGENERATE * products)[products > 0]

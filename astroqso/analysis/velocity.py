@@ -18,9 +18,9 @@ from astroqso.models.numbers import KMS, number
 
 # In a model's meta: the redshifts that the user chose as zeros of velocity.
 ZEROS = "velocity_zeros"
-# A chosen zero holds for the absorbers within so many km/s: those of one galaxy or group.
+# A chosen zero holds for the absorbers within this many km/s: those of one galaxy or group.
 _SYSTEM_KMS = 2000.0
-# Gas within so many km/s is one absorption system: the usual span of its metals.
+# Gas within this many km/s is one absorption system: the usual span of its metals.
 JOINING_KMS = 500.0
 
 

@@ -79,8 +79,8 @@ SEARCH: Flags = {
     "interlopers": _switch("fit unrelated lines too; by default only when the number is chosen"),
     "prior": _flag("NAME", "physical or flat; by default physical when the number is chosen"),
     "budget": _flag("N", "the most evaluations that the search may spend", int),
-    "samples": _flag("STEPS", "sample the posterior, for at most so many steps", int),
-    "rivals": _flag("N", "search again from so many random starts", int),
+    "samples": _flag("STEPS", "sample the posterior, for at most this many steps", int),
+    "rivals": _flag("N", "search again from this many random starts", int),
     "atomic_data": _flag("FILE", "a VPFIT atom.dat, or the set morton2003 or murphy2014"),
 }
 

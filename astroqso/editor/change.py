@@ -33,16 +33,17 @@ from astroqso.pipeline.result import Result
 CHANGED = "changed"
 # Likewise, the places of the components that must be refitted.
 MARKED = "changed_components"
-# A line of less optical depth hardly moves its neighbours.
+# A line of less optical depth hardly affects the fit of its neighbours.
 TELLING = 0.05
-# Up to so many components, all that is linked to a change by blends is refitted: a matter of time.
+# Chosen for speed: up to this many components, everything that blends link to a change is refitted.
 MOST_LINKED = 150
-# Beyond that, of an absorber with so many columns only the nearest few components are refitted.
+# Of an absorber with more column densities than the first number, only the nearest few components
+# are refitted.
 _MOST_COLUMNS, _NEAREST = 150, 6
 NOT_REFITTED = "The model was changed and has not been refitted, so errors are missing or outdated."
 APPROXIMATE = "Lines were refitted by hand with some blends held, so their errors are approximate."
 _BEFORE, _POOR = "Before the edits: ", "The fit is poor at"
-# What has been computed of each result's model. It only saves time.
+# A cache of each result's transmission, piece by piece.
 _PIECES = WeakKeyDictionary[Result, Pieces]()
 
 

@@ -21,7 +21,7 @@ from astroqso.models.plan import Component, Range, Window
 _FAINT = 2e-3
 # An absorber that spans more km/s is a forest, whose lines have little to do with each other.
 _FOREST_KMS = 3000.0
-# A Lyman break of more optical depth is measured on so many km/s to either side.
+# A Lyman break of more optical depth is measured on this many km/s to either side.
 _BREAK, _BREAK_KMS = 0.05, 3000.0
 LINE = np.dtype(
     [
@@ -45,11 +45,11 @@ class Lines:
         self.spans = np.reshape(ends, (-1, 2))
         widths = [forward.fwhm_at(plan, values, w.spectrum, w.low) for w in self.windows]
         self.fwhm = np.array(widths)
-        kinds: dict[Component, list[int]] = defaultdict(list)
+        by_type: dict[Component, list[int]] = defaultdict(list)
         for index, component in enumerate(plan.components):
-            kinds[component].append(index)
+            by_type[component].append(index)
         self.rows = plan.rows(values)
-        parts = [self._records(kind, members) for kind, members in kinds.items()]
+        parts = [self._records(kind, members) for kind, members in by_type.items()]
         every = np.sort(np.concatenate([np.empty(0, LINE), *parts]), order="centre")
         inside = every[overlaps(ranges_of(every), self.spans)]
         self._deepest = deepest = np.zeros(len(plan.components))
@@ -118,5 +118,5 @@ def merged(ranges: Iterable[Range] | np.ndarray) -> np.ndarray:
 def overlaps(ranges: np.ndarray, others: Iterable[Range] | np.ndarray) -> np.ndarray:
     """Return which of some ranges overlap any of the others."""
     joined = merged(others)
-    # Fewer of the others end before such a range begins than begin before it ends.
+    # A range overlaps another if more of the others begin before its end than end before its start.
     return joined[:, 1].searchsorted(ranges[:, 0]) < joined[:, 0].searchsorted(ranges[:, 1])

@@ -17,12 +17,12 @@ from astroqso.editor.inventory import Inventory
 from astroqso.engine.arrays import Z
 from astroqso.plotting.spectrum import STRONG
 
-# Profiles are compared within so many km/s, or pixels if that is more, and the continuum is guessed
-# from so many times as far.
+# Profiles are compared within _NEAR_KMS, or _NEAR_PIXELS if that is more. The continuum is
+# estimated over _WIDER times that.
 _NEAR_KMS, _NEAR_PIXELS, _WIDER = 50.0, 6, 25
 # Gas falls towards us, or into the quasar, at no more than about this share of c.
 _INFALL = 0.01
-# A system counts as known within so many km/s of one of its components.
+# A system counts as known within this many km/s of one of its components.
 _KNOWN_KMS = 100.0
 
 
@@ -65,7 +65,7 @@ def likely_names(
             score += likeness
             if abs(likeness) > 0.7:
                 reasons.append(f"{other.name} {'matches' if likeness > 0 else 'is missing'}")
-        # Where nothing else speaks, most lines are Lyman-α.
+        # Without other evidence, a line is most likely Lyman-α.
         score += 0.5 * (feature.name == "HI 1215")
         found.append(Name(feature.name, z, ", ".join(reasons[:2]), score))
     return sorted(found, key=lambda name: -name.score)
@@ -95,11 +95,13 @@ def _profile(spectra: Sequence[Modelled], at: np.ndarray) -> tuple[np.ndarray, f
         good = pixels.good[near]
         if good.sum() < max(good.size / 2, 3):
             continue
-        level = np.median(each.continuum[near])
-        level = level if level > 0 else np.quantile(pixels.flux[far][pixels.good[far]], 0.8)
-        if level > 0:
+        continuum = np.median(each.continuum[near])
+        continuum = (
+            continuum if continuum > 0 else np.quantile(pixels.flux[far][pixels.good[far]], 0.8)
+        )
+        if continuum > 0:
             flux = np.interp(at, pixels.wavelength[near][good], pixels.flux[near][good])
-            return flux / level, float(np.median(pixels.error[near][good]) / level)
+            return flux / continuum, float(np.median(pixels.error[near][good]) / continuum)
     return None
 
 

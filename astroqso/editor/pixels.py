@@ -153,18 +153,18 @@ def _with_continuum(change: Change, window: Window) -> Stretch:
         return Stretch(window, {})
     pixels, instrument = change.data[window.spectrum], change.draft.instruments[window.spectrum]
     usable = _usable(change, window.spectrum, window.low, window.high)
-    x, level = pixels.wavelength[usable], change.spectra[window.spectrum].continuum[usable]
-    known, degree = np.isfinite(level), window.degree
+    x, curve = pixels.wavelength[usable], change.spectra[window.spectrum].continuum[usable]
+    known, degree = np.isfinite(curve), window.degree
     if known.sum() <= degree + 1:
-        level, known = np.full(x.size, np.quantile(pixels.flux[usable], 0.75)), x > 0
+        curve, known = np.full(x.size, np.quantile(pixels.flux[usable], 0.75)), x > 0
     # Beyond the earlier windows, their continuum is held at its ends.
-    level = np.interp(x, x[known], level[known])
-    level *= pixels.unit.to(instrument.unit) if pixels.unit.is_equivalent(instrument.unit) else 1
+    curve = np.interp(x, x[known], curve[known])
+    curve *= pixels.unit.to(instrument.unit) if pixels.unit.is_equivalent(instrument.unit) else 1
     # The series multiplies any other continuum that the instrument has.
-    level /= continuum(
+    curve /= continuum(
         replace(change.lines.plan, windows=()), change.lines.values, window.spectrum, x
     )
-    terms = Legendre.fit(x, level, degree, domain=[window.low, window.high]).coef
+    terms = Legendre.fit(x, curve, degree, domain=[window.low, window.high]).coef
     return Stretch(window, {f"c{term}": parameter(float(at)) for term, at in enumerate(terms)})
 
 

@@ -41,11 +41,12 @@ from astroqso.models.parameters import parameter
 from astroqso.models.plan import Instrument, Window
 from astroqso.pipeline.result import Result
 
-# Where too much is linked, so many lines beside a change are refitted, and so many beside those.
+# If blends link too many lines to a change, only the nearest _MOST_NEAR are refitted, with up to
+# _MOST_AT_RIM of their neighbours.
 _MOST_NEAR, _MOST_AT_RIM = 50, 30
-# Beside an absorber of more ions they are fewer, since each then costs the engine more.
+# Those limits shrink beside an absorber of more ions than this, since each line then takes longer.
 _FEW_IONS = 4
-# The pixels of a refit reach so many km/s beyond its lines, which gives them room to move.
+# The pixels of a refit reach this many km/s beyond its lines, which gives them room to move.
 _MARGIN_KMS = 100.0
 # The ε of `_dimmed`: below this transmission, the free lines hide what the others do.
 _DARK = 0.02
@@ -86,7 +87,7 @@ def refit(result: Result) -> Result:
         if plan_of(part).windows == plan_of(whole).windows:
             info.noise, notes = fitter.fit_info.noise, fitter.fit_info.warnings
         notes = [*notes, *[APPROXIMATE] * (not is_closed or "tables" in info)]
-        # Each entry holds the value that it is true of, so those that are outdated do no harm.
+        # Each entry records the value that it was computed for, so outdated ones are ignored.
         unseen, own_names = fitted.meta.get(UNSEEN, {}), names.items()
         fresh = {name: unseen[own] for name, own in own_names if own in unseen}
         whole.meta[UNSEEN] = whole.meta.get(UNSEEN, {}) | fresh
@@ -199,7 +200,7 @@ def _part(
         else:
             ends = lines.stated(stretch.window.spectrum, near)
             stretches += filter(None, (_cut(change, stretch, *each) for each in ends))
-    # The instrument's parameters answer to all pixels, and so are free only if all is.
+    # The instrument's parameters depend on all pixels, so they are free only in a complete refit.
     if complete:
         stretches = draft.stretches
     else:
@@ -222,11 +223,12 @@ def _part(
 
 
 def _dimmed(change: Change, free: set[int], windows: list[Window]) -> Instrument:
-    """Return the instrument of some windows, with the light that held lines take as its continuum.
+    """Return the instrument of some windows, with the held lines folded into its continuum.
 
-    That is far faster than to compute them in each step. The factor is (T + ε H) / (F + ε), from
-    the transmission T of all, F of the free and H of the held. It leaves the model as it is at the
-    start, where the product F H would not, since the instrument does not smooth factor by factor.
+    That is far faster than computing them in each step. The factor is (T + ε H) / (F + ε), where T
+    is the transmission of all lines, F that of the free ones and H that of the held ones. It
+    reproduces the present model. The plain product F H would not, since the convolution of a
+    product is not the product of the convolutions.
     """
     lines, index = change.lines, windows[0].spectrum
     own, instrument = change.spectra[index], change.draft.instruments[index]

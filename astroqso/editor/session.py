@@ -27,8 +27,8 @@ from astroqso.pipeline.result import Result
 # An edit is the name of a function under "action", and its arguments.
 Edit = dict[str, Any]
 UNEDITED = "unedited.asdf"
-# So many earlier results are kept for undo, since a whole sight line is large. Older ones are made
-# again from the first.
+# This many earlier results are kept for undo, since a whole sight line is large. Older ones are
+# made again from the first.
 _KEPT = 6
 
 

@@ -23,9 +23,9 @@ from astroqso.models.numbers import whole
 from astroqso.models.parameters import Number, parameter
 from astroqso.models.plan import Absorber, Range
 
-# A refit may move it so many km/s, or so many widths of the instrument, from where it was put.
+# A refit may move it this many km/s, or this many widths of the instrument, from where it was put.
 _ROOM_KMS, _ROOM_FWHM = 100.0, 3.0
-# It starts between these optical depths: deep enough to feel the data, and not saturated.
+# It starts between these optical depths: deep enough for χ² to depend on it, and not saturated.
 _DEPTHS = (0.03, 3.0)
 _TEMPERATURE = 1e4
 

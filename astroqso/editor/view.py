@@ -31,9 +31,9 @@ _LEFT, _RIGHT, _BOTTOM, _TOP, _MAP = 0.06, 0.985, 0.235, 0.875, (0.905, 0.045)
 _FLUX_TOP, _INTERLOPERS, _TICKS, _RESIDUALS, _PER_SIGMA = 0.65, 0.665, 0.715, 0.92, 0.015
 _MOST_SIGMAS = 5.0
 _MOST_PANELS, _MOST_SPECTRA = 8, 4
-# Lines get their numbers while a panel has no more than this. A digit takes so many points.
+# Lines get their numbers while a panel has no more than this. A digit takes this many points.
 _MOST_NUMBERED, _DIGIT = 80, 5.0
-# The pointer means a line that is within so many pixels of the screen, or that it lies in.
+# The pointer selects a line that it lies in, or that is within this many pixels of the screen.
 _REACH = 12
 _COLORS = {"named": canvas.BLUE, "forest": canvas.GREY, "interloper": canvas.ORANGE}
 

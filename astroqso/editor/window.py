@@ -43,7 +43,7 @@ KEYS = [
 ]
 _RANGES = {"x": "exclude", "X": "include", "w": "set_window"}
 _ZOOM, _PAN = 1.6, 0.4
-# A doubt is shown with at least so many km/s to either side.
+# A doubt is shown with at least this many km/s to either side.
 _AROUND_KMS = 300.0
 _MOST_NAMES, _LETTERS_PER_INCH = 9, 13
 

@@ -67,8 +67,9 @@ def fit_any_model(
         blocks = (curve(population[k : k + rows]) for k in range(0, len(population), rows))
         return np.concatenate([np.square((each - values) * weights).sum(axis=1) for each in blocks])
 
-    # Each call of an absorption model is too dear to go on searching once the minimum is sure.
-    # A good fit has a χ² within 3 σ of its degrees of freedom, if the data have errors.
+    # An absorption model is slow to call outside the engine, so its search stops once the minimum
+    # is confirmed. A good fit has a χ² within 3 σ of its degrees of freedom, if the data have
+    # errors.
     good = (freedom + 3 * np.sqrt(2 * freedom)) * data.weighted
     ends: dict[str, Any] = {"frugal": has_absorption(model), "good_chi2": good}
     search = partial(minimize, residuals, constraints, settings, costs=costs, **ends)

@@ -18,7 +18,8 @@ from astroqso.models.scopes import ScopedTie, scoped_tie
 from astroqso.models.ties import Tie
 from astroqso.optimize.differences import Differences
 
-# At how many points within the bounds a tie that is a function is tried.
+# Chosen: a tie that is a function is tried at this many random points, to see which parameters it
+# reads.
 _TRIALS = 8
 
 

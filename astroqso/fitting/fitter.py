@@ -83,9 +83,9 @@ class CMAESFitter(Fitter):
         (:doc:`/method/posterior`). By default it does where the number of components is chosen.
     samples : int, optional
         Sample an absorption model's posterior with emcee, until the chains converge or for at most
-        so many steps. The table is ``fit_info.samples``.
+        this many steps. The table is ``fit_info.samples``.
     rivals : int, optional
-        Search an absorption model again from so many random starts. ``fit_info.rivals`` lists the
+        Search an absorption model again from this many random starts. ``fit_info.rivals`` lists the
         model and χ² of each decomposition that fits about as well as the best.
     max_evaluations : int, optional
         The most evaluations that CMA-ES may spend; before the moves, in an absorption model.
@@ -292,7 +292,8 @@ def _arguments(given: list[Any] | Data) -> tuple[Any, ...]:
 
 def _doubts(model: AbsorptionModel, info: OptimizeResult) -> list[str]:
     """Return the warnings that only the tables of a fit show."""
-    # They are a layer above the fit. This is the one import that leads upwards.
+    # The tables are a layer above the fit, so they are imported only here; see
+    # docs/architecture.rst.
     from astroqso.analysis.fit_tables import Fit
     from astroqso.analysis.tables import rival_table
 

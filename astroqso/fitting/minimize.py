@@ -24,7 +24,7 @@ FRUITLESS_RESTARTS = 4
 EVALUATIONS_PER_PARAMETER = 50_000
 # Two minima are the same if their χ² differ by less than this share.
 _SAME = 1e-4
-# A frugal search ends when it has reached its best minimum so many times more.
+# A `frugal` search, for a slow model, ends when it has found its best minimum this many more times.
 _CONFIRMATIONS = 2
 
 # Offspring that break an inequality rank after all others, by how much they break it.
@@ -110,7 +110,7 @@ def minimize(
     costs : callable, optional
         χ² for each row of a population, where that is faster than ``residuals`` row by row.
     frugal : bool, optional
-        Whether evaluations are dear. The searches are then short, and end once they confirm the
+        Whether evaluations are slow. The searches are then short, and end once they confirm the
         best minimum.
     good_chi2 : float, optional
         Below this χ², a frugal search ends with the first restart that finds nothing better.

@@ -227,7 +227,7 @@ def _function_tie(
     whole = ScopedTie(_OnCompound(function, scratch, names, original), ())
     if not any(absorber.ranges for absorber in plan_of(flat).absorbers):
         return whole
-    # Components are renumbered while their number is chosen, so it must do without them.
+    # Components are renumbered while their number is chosen, so the tie must not read any.
     for name in places:
         getattr(scratch, names[name]).value = math.nan
     if not np.isfinite(np.asarray(function(scratch), dtype=float)).all():

@@ -15,7 +15,8 @@ from astroqso.models.evaluator import Evaluator, trial_points
 from astroqso.models.parameters import Number, Shared
 from astroqso.optimize.differences import Differences
 
-# It keeps a black body's temperature, say, apart from a component's.
+# The prefix of a continuum's parameters. It keeps a black body's temperature, say, apart from a
+# component's.
 PREFIX = "continuum_"
 
 
@@ -37,7 +38,7 @@ class AstropyContinuum:
         self.model._cov_matrix = self.model.stds = None
 
     def parameters(self, source: Model) -> dict[str, Number]:
-        """Return the parameters of the model that this was made from, without their spectrum."""
+        """Return the source model's parameters, with the prefix but without a spectrum's number."""
         found = {}
         for name in source.param_names:
             each = getattr(source, name)
@@ -98,7 +99,7 @@ class AstropyContinuum:
         return dict(zip(names, derivatives.T, strict=True))
 
     def sharing(self, parameters: list[Number]) -> Model:
-        """Return the model with these parameters for its own, so that a change reaches both."""
+        """Return the astropy model, with parameters that read and write the ones given."""
         waiting = iter(parameters)
 
         def shared(part: Model) -> Model:

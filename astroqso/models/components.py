@@ -100,7 +100,8 @@ class OpticalDepth(DynamicModel):
         placements["damping"] = lines["damping"] / placements["b"]
         tau = np.zeros(wavelength.shape)
         for placement, line in zip(placements, lines, strict=True):
-            # A block of points takes one formula, and the core's fails far out in the wings.
+            # All eight points of a SIMD block use the same formula, and that for the core fails far
+            # out in the wings. So near and far points go separately.
             near = np.abs(placement["centre"] / wavelength - 1) * C_KMS < _NEAR * placement["b"]
             for chosen in (near, ~near):
                 points = wavelength[chosen]

@@ -1,7 +1,8 @@
-"""Spectra of a few counts in a pixel, whose errors are stated as √N.
+"""Better errors for spectra with few counts per pixel, whose errors are stated as √N.
 
-Such an error follows the pixel's own luck. It gives the low pixels too much weight, and a pixel of
-no counts, which is the best evidence of a line, none at all. See docs/method/noise.rst.
+Such an error depends on the pixel's own noise. It gives the low pixels too much weight, and it
+gives no usable error to a pixel without counts, which is the best evidence of a line. See
+docs/method/noise.rst.
 """
 
 from __future__ import annotations
@@ -11,7 +12,7 @@ from scipy import ndimage
 
 # Above this many counts, weights of 1/N bias the flux by under 4 %, and less with each count.
 _MANY = 25.0
-# A pixel's expected count is the mean of its neighbours: so many to either side.
+# Chosen: a pixel's expected count is the mean of this many neighbours to either side.
 _NEIGHBOURS = 4
 
 
@@ -34,7 +35,7 @@ def counted_errors(flux: np.ndarray, error: np.ndarray) -> np.ndarray:
     data = lit | _empty_but_seen((flux == 0) & (error == 0), counts)
     kernel = np.r_[np.ones(_NEIGHBOURS), 0, np.ones(_NEIGHBOURS)]
     total, number = (ndimage.convolve1d(each, kernel) for each in (counts, data.astype(float)))
-    # With Jeffreys' half count, so that a black core keeps a finite weight.
+    # Add half a count (Jeffreys' prior), so that a saturated core keeps a finite weight.
     expected = (total + 0.5) / np.maximum(number, 1)
     return np.where(
         data & (expected < _MANY) | data & ~lit,
@@ -44,17 +45,17 @@ def counted_errors(flux: np.ndarray, error: np.ndarray) -> np.ndarray:
 
 
 def _empty_but_seen(empty: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Return the empty pixels that are not a gap in the data.
+    """Return the pixels without counts that are real data, and not a gap.
 
-    The light fades towards a black line, and not towards a gap or the end of a detector.
+    The counts fall gradually towards a saturated line, but abruptly at a gap or a detector's end.
     """
     seen = empty.copy()
     labels, _ = ndimage.label(empty)
     for (run,) in ndimage.find_objects(labels):
         wide = counts[max(run.start - 200, 0) : run.stop + 200]
-        level = float(np.mean(wide[wide > 0])) - 1 if wide.any() else 0.0
-        # Chance leaves a run empty once in exp(its expected count) times.
-        if level * (run.stop - run.start) > 12:
+        rate = float(np.mean(wide[wide > 0])) - 1 if wide.any() else 0.0
+        # A run is empty by chance with the probability exp(−its expected count).
+        if rate * (run.stop - run.start) > 12:
             beside = np.r_[counts[max(run.start - 3, 0) : run.start], counts[run.stop :][:3]]
-            seen[run] = run.start > 0 and run.stop < counts.size and beside.mean() < level / 2
+            seen[run] = run.start > 0 and run.stop < counts.size and beside.mean() < rate / 2
     return seen

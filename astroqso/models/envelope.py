@@ -1,7 +1,8 @@
-"""The upper envelope of a spectrum: its continuum, before any line is known.
+"""The upper envelope of a spectrum: an estimate of its continuum before any line is fitted.
 
-Gas only takes light away. So a smooth curve is drawn through the pixels that look clear, and those
-that lie well below it are taken to be absorbed. See docs/method/posterior.rst.
+Absorption can only lower the flux. So the pixels are averaged in cells, a smooth curve is fitted
+through these, and cells that lie well below it lose their weight, in several rounds. The constants
+here are chosen. See docs/method/posterior.rst.
 """
 
 from __future__ import annotations
@@ -21,7 +22,7 @@ _CELL_KMS = 20.0
 # How far a clear cell may lie from the curve besides its noise, as a share of the continuum, in
 # each round. It begins wide, so that the curve can settle, and ends at the ripple of an echelle.
 _TOLERANCES = (0.1, 0.05, 0.03, 0.02, 0.015, 0.01, 0.007, 0.007, 0.007, 0.007)
-# A cell that lies so many σ below the curve is as likely absorbed as clear.
+# A cell that lies this many σ below the curve is as likely absorbed as clear.
 _ABSORBED_SIGMAS = 2.4
 
 
@@ -85,7 +86,7 @@ def _smoothed(values: np.ndarray, weights: np.ndarray, length: float) -> np.ndar
     bands = np.zeros((3, values.size))
     bands[0] = np.convolve(ones, [1, 4, 1])
     bands[1, :-1], bands[2, :-2] = np.convolve(ones, [-2, -2]), ones
-    # A trace of weight keeps a stretch without any clear cell where it is.
+    # A tiny weight keeps the system solvable across a stretch in which every cell is absorbed.
     weights = weights + 1e-6 + 1e-12 * length**4
     bands[0] += weights
     return linalg.solveh_banded(bands, weights * values, lower=True, check_finite=False)

@@ -1,4 +1,4 @@
-"""From a model's plan and values to the engine's arrays, and from them to light."""
+"""Evaluating a model: from its plan and values to the engine's arrays, and on to the flux."""
 
 from __future__ import annotations
 
@@ -24,9 +24,9 @@ from astroqso.models.plan import Absorber, Component, Plan, Values, Window
 # The least and the greatest row of a component type.
 Bounds = tuple[np.ndarray, np.ndarray]
 
-# The optical depth at which a line ends, when a model is called.
+# Chosen: the optical depth at which a line is cut off, when a model is called.
 NEGLIGIBLE = 1e-7
-# A call is evaluated in pieces of so many fine points and pixels, to bound its memory.
+# A call is evaluated in pieces of this many fine points and pixels, to bound its memory.
 _PIECE_POINTS, _PIECE_PIXELS = 50_000, 4096
 
 # The step of a central difference, by the name of the parameter; the resolution's is relative.
@@ -185,7 +185,8 @@ def fine_step(lines: Sequence[np.ndarray], rows: np.ndarray, type_ids: np.ndarra
     for type_id in np.unique(type_ids):
         b, depth = widths_and_depths(lines[type_id], rows[type_ids == type_id])
         step = min(step, (0.4 * b / np.sqrt(1 + np.log1p(depth))).min(initial=step))
-    # In jumps, so that a small change of a parameter seldom changes the grid.
+    # Round down to a quarter of an octave, so that a small change of a parameter seldom changes the
+    # grid.
     return 2 ** (math.floor(4 * math.log2(step)) / 4)
 
 
@@ -211,7 +212,10 @@ def fwhm_at(plan: Plan, values: Values, spectrum: int, wavelength: float) -> flo
 def stretch_of(
     plan: Plan, values: Values, spectrum: int, wavelength: np.ndarray, *data: np.ndarray
 ) -> Stretch:
-    """Return rising pixels as the engine takes them, with their data, basis and known part."""
+    """Return pixels of rising wavelength as the engine takes them.
+
+    ``data`` is the flux, the continuum's basis and its known part. Without it, the continuum is 1.
+    """
     shift, zero_level = (values.get(f"{name}_{spectrum}", 0.0) for name in ("shift", "zero_level"))
     true = plan.instruments[spectrum].true_wavelength(wavelength, shift)
     flux, basis, known = data or (true * 0, np.empty((true.size, 0)), np.ones(true.size))
@@ -236,7 +240,7 @@ def transmission(
     wavelength: np.ndarray,
     components: Sequence[int] | None = None,
 ) -> np.ndarray:
-    """Return what passes the gas and the instrument, at wavelengths in any order and shape."""
+    """Return the transmission, convolved, at wavelengths in any order and shape."""
     rows = plan.rows(values)
     check_rows(plan, rows)
     chosen = list(range(len(rows)) if components is None else components)

@@ -14,7 +14,7 @@ from astroqso.models.numbers import is_sequence
 from astroqso.models.plan import Absorber, Range
 
 _HYDROGEN = ("HI", UNKNOWN_ION)
-# These live in gas that may be hot.
+# These ions may be in hot gas, and get a wider range of b.
 _HIGH_IONS = ("CIV", "SiIV", "NV", "OVI", "SVI", "NeVIII", "MgX", "PV", "OIV", "OV", "NIV")
 # These survive only in the cold cores of clouds, where b can be under 1 km/s.
 _COLD_MOLECULES = ("HD", "CO")
@@ -65,7 +65,7 @@ def default_ranges(absorber: Absorber, fwhm: float) -> dict[str, Range]:
     lows, highs, columns = [], [], {}
     for ion in absorber.ions:
         molecule = level.molecule if (level := rotational_level(ion)) else None
-        # The least b keeps a line that the instrument cannot resolve from hiding any column.
+        # Chosen: without a lower bound on b, an unresolved line could hide any column.
         low, high = min(max(fwhm / 8, 1.0), 10.0), 80.0 if ion in _HIGH_IONS else 40.0
         if ion in _HYDROGEN:
             low, high = max(low, 5.0 if ion == "HI" else 1.0), 150.0

@@ -60,7 +60,8 @@ def scoped_tie(model: Model, name: str) -> Any:
 def _scopes(model: Model, name: str) -> Iterator[tuple[Path, Model, dict[str, str], bool]]:
     """Yield each model that a parameter's tie may read, the likeliest first.
 
-    With it go the way there, the whole's name for each of its parameters, and whether it has gas.
+    Each item is: the steps from the whole model to that part, the part, the whole's names for the
+    part's parameters, and whether the part has absorption components.
     """
     own = {each: each for each in model.param_names}
     if isinstance(model, CompoundModel):

@@ -250,7 +250,8 @@ def update(
             square = 1e-300
             for i in range(n):
                 square += z[k, i] * z[k, i]
-            # A changed offspring is no sample of the distribution, so says nothing against it.
+            # An offspring that the caller changed is no sample of the distribution, so it gets no
+            # negative weight.
             weight = 0.0 if changed[k] else weight * n / square
         if weight != 0:
             _add_outer(form, cov, c_mu * weight, y, k)

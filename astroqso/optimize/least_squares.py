@@ -41,7 +41,8 @@ def least_squares(
     if margins is None and not first.any():
         return start, True
     reach = reaches(first, norm)
-    # A start that is zero but for the rounding of its range would make the first steps as small.
+    # SciPy sizes its first steps by the start. So a start that is zero but for rounding is set to
+    # exactly zero.
     rounded = np.isfinite(upper - lower) & (np.abs(start) < 1e-14 * (upper - lower))
     start = np.where(rounded & (lower < 0) & (upper > 0), 0.0, start)
     # SciPy's tolerances, and its distance from a bound, suit values near 1. A power of two

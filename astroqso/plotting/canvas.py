@@ -41,7 +41,7 @@ class Figure(figure.Figure):
 
 
 def new_figure(width: float, height: float) -> Figure:
-    """Return a figure of so many inches, whose layout is left to the caller."""
+    """Return a figure of this many inches, whose layout is left to the caller."""
     made = Figure((width, height), dpi=120)
     made.set_layout_engine("none")
     return made
@@ -119,7 +119,7 @@ def heading(ax: Axes, text: str, **style: Any) -> None:
 
 
 def legend(axes: Sequence[Axes], order: Sequence[str], below: float) -> None:
-    """List those of some labels that the panels hold, so many inches ``below`` the figure's top."""
+    """List those of some labels that the panels hold, ``below`` the figure's top in inches."""
     found: dict[str, Any] = {}
     for ax in axes:
         handles, labels = ax.get_legend_handles_labels()

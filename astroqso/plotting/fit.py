@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 # A panel from the bottom, in shares of its height: flux, tick marks, and residuals.
 _FLUX_TOP, _TICKS, _RESIDUALS, _PER_SIGMA = 0.68, 0.705, 0.905, 0.019
 _MOST_SIGMAS = 4.7
-# Single components are drawn up to so many in a panel. More would only blur it.
+# Single components are drawn up to this many in a panel. More would only blur it.
 _MOST_SINGLES = 60
 # The size of a tick's number in points, and the width of one digit in inches.
 _NUMBER_SIZE, _DIGIT = 6, 0.055
@@ -126,8 +126,8 @@ def _draw(ax: Axes, panel: Panel, sightline: Sightline) -> bool:
     strip = panel.strip
     velocity = panel.velocity(strip.true)
     edges = edges_of(velocity)
-    level = np.where(strip.in_window & (strip.continuum != 0), strip.continuum, np.nan)
-    flux, error = strip.flux / level, strip.error / np.abs(level)
+    continuum = np.where(strip.in_window & (strip.continuum != 0), strip.continuum, np.nan)
+    flux, error = strip.flux / continuum, strip.error / np.abs(continuum)
     where = sightline.plan, sightline.values, strip.spectrum
 
     # The model is drawn between the pixels too, if they are few.
@@ -155,7 +155,7 @@ def _draw(ax: Axes, panel: Panel, sightline: Sightline) -> bool:
         color = _MARKS["component" if own else "other absorber"]["color"]
         ax.plot(x, single * shown, color=color, lw=0.6, zorder=2, label="_single")
     if interlopers := sightline.plan.interlopers:
-        # What they take is filled in, so that the named absorption stands out above it.
+        # Shade what the interlopers absorb, so that the named absorption stands out.
         gas = forward.transmission(*where, wavelength, range(interlopers[0]))
         style: dict[str, Any] = {"color": canvas.ORANGE, "alpha": 0.3, "lw": 0, "zorder": 1}
         ax.fill_between(x, model * shown, gas * shown, label="_interlopers", **style)

@@ -23,7 +23,7 @@ def thinned(x: np.ndarray, y: np.ndarray, as_steps: bool = False) -> tuple[np.nd
         return canvas.steps(edges_of(x), y) if as_steps and x.size > 1 else (x, y)
     starts = np.linspace(0, x.size, _MOST_POINTS // 2, endpoint=False).astype(int)
     extremes = np.column_stack([np.fmin.reduceat(y, starts), np.fmax.reduceat(y, starts)])
-    # Up and down by turns, so that the line has no strokes back.
+    # Alternate between minimum and maximum first, so that the curve never retraces itself.
     extremes[1::2] = extremes[1::2, ::-1]
     return np.repeat(x[starts], 2), extremes.ravel()
 
@@ -35,8 +35,8 @@ def flux_limits(spectrum: Modelled, low: float, high: float) -> tuple[float, flo
     if not good.any():
         return 0.0, 1.0
     flux, noise = spectrum.pixels.flux[part][good], np.median(spectrum.pixels.error[part][good])
-    level = spectrum.continuum[part][spectrum.uses[part] > 0]
-    top = max(np.quantile(flux, 0.97), np.quantile(level, 0.97) if level.size else 0, noise)
+    continuum = spectrum.continuum[part][spectrum.uses[part] > 0]
+    top = max(np.quantile(flux, 0.97), np.quantile(continuum, 0.97) if continuum.size else 0, noise)
     top = 1.08 * top + min(2 * noise, top)
     return float(-0.04 * top - min(noise, 0.2 * top)), float(top)
 

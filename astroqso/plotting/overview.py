@@ -21,7 +21,7 @@ from astroqso.plotting.flux import draw_flux, flux_limits
 if TYPE_CHECKING:
     from astroqso.analysis.fit_tables import Fit
 
-# So many panels of one spectrum, and so many pixels in a panel, can still be read.
+# The most panels of one spectrum, and pixels in a panel, that can still be read.
 _MOST_PANELS, _ROW_PIXELS = 12, 2500
 # The data go on for this share of a window to either side, where they test its continuum.
 _MARGIN = 0.2

@@ -13,9 +13,9 @@ from astroqso.constants import C_KMS
 from astroqso.engine.arrays import LOG_N, B, Z
 from astroqso.plotting.transitions import Seen
 
-# A panel is cut into rows if it would hold more line widths than this, up to so many panels.
+# A panel is cut into rows if it would hold more line widths than this, up to this many panels.
 _WIDTHS_IN_A_ROW, _MOST_PANELS = 150, 12
-# Panels grow to about so many km/s to take in a poor region, unless they are very many.
+# Panels grow to about this many km/s to take in a poor region, unless they are very many.
 _POOR_KMS = 1000.0
 
 

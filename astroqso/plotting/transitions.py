@@ -17,7 +17,7 @@ from astroqso.errors import InputError
 from astroqso.models.forward import half_widths, widths_and_depths
 from astroqso.models.numbers import is_sequence
 
-# A line shows if its equivalent width is so many times its error.
+# A line shows if its equivalent width is this many times its error.
 _SHOWS = 3.0
 # More panels than this cannot be read on one page.
 MOST_PANELS = 24
@@ -81,7 +81,7 @@ def telling(sightline: Sightline, seen: list[Seen]) -> list[Seen]:
 
 
 def _clear(strip: Strip) -> float:
-    """Return the share of the light at the darker end of a line, which only a blend takes."""
+    """Return the transmission at the darker end of a line, which is low only if it is blended."""
     used = strip.fitted & (strip.continuum > 0)
     light = strip.flux[used] / strip.continuum[used]
     ends = np.array_split(light, 4)[::3] if light.size >= 4 else [np.ones(1)]

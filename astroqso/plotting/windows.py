@@ -22,7 +22,7 @@ from astroqso.plotting.canvas import PLAIN, SIZE
 if TYPE_CHECKING:
     from astroqso.analysis.fit_tables import Fit
 
-# A row holds about so many widths of the instrument, unless that would take more rows than this.
+# A row holds about this many widths of the instrument, unless that would take more rows than this.
 _FWHM_IN_A_ROW, _MOST_ROWS = 300, 16
 # In inches: a row's size, the room around and between the rows, and the width of a label.
 _WIDTH = 12
@@ -141,11 +141,13 @@ def _marks(sightline: Sightline) -> list[_Mark]:
 
 def _draw(ax: Axes, strip: Strip, sightline: Sightline) -> None:
     x, plan = strip.wavelength, sightline.plan
-    level = np.where(strip.fitted & (strip.continuum != 0), strip.continuum, np.nan)
+    continuum = np.where(strip.fitted & (strip.continuum != 0), strip.continuum, np.nan)
     ax.set(xlim=x[[0, -1]], ylim=(-0.15, _ROW_TOP), yticks=[0, 0.5, 1], autoscale_on=False)
     ax.ticklabel_format(useOffset=False)
     ax.hlines([0, 1], x[0], x[-1], color=canvas.GREY, lw=0.5, ls=":", zorder=1)
-    canvas.draw_data(ax, edges_of(x), strip.flux / level, strip.error / np.abs(level), _DATA_TOP)
+    canvas.draw_data(
+        ax, edges_of(x), strip.flux / continuum, strip.error / np.abs(continuum), _DATA_TOP
+    )
     where = plan, sightline.values, strip.spectrum, x
     model = forward.transmission(*where)
     if plan.interlopers:

@@ -22,9 +22,9 @@ from astroqso.models.plan import Absorber, Component, Range, Window
 if TYPE_CHECKING:
     from astroqso.analysis.fit_tables import Fit
 
-# Lines of one name that follow each other within so many km/s are one transition.
+# Lines of one name that follow each other within this many km/s are one transition.
 _UNRESOLVED_KMS = 12.0
-# The b of the line that stands for an absorber without components.
+# Chosen: the b that is assumed for an absorber without components.
 _ASSUMED_B = 10.0
 # A line ends at this optical depth, or at this share of its peak if it is thin.
 _EDGE = 0.01
@@ -92,7 +92,7 @@ class Strip:
 
     @property
     def fitted(self) -> np.ndarray:
-        """Which pixels the model answers to."""
+        """Which pixels took part in the fit."""
         return self.in_window & ~(self.masked | self.excluded | self.rejected)
 
 

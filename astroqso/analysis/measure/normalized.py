@@ -1,4 +1,4 @@
-"""The light that passes some of a fit's lines, and its slope by each parameter."""
+"""The transmission of chosen lines of a fit, with its Jacobian, for propagating errors."""
 
 from __future__ import annotations
 
@@ -25,14 +25,14 @@ _MOST_LOG_N = 23.0
 
 
 class Linearized(NamedTuple):
-    """Values at some pixels, and their slopes: a row for a pixel, a column for a parameter."""
+    """Values at some pixels, and their Jacobian: a row for a pixel, a column for a parameter."""
 
     values: np.ndarray
     jacobian: sparse.csr_array
 
 
 class ModelParts:
-    """The parts of one fitted model. Only parameters with some ``variance`` need a slope."""
+    """Evaluates parts of one fitted model. Parameters without ``variance`` are not differenced."""
 
     def __init__(self, sightline: Sightline, variance: np.ndarray) -> None:
         self.sightline, self.plan = sightline, sightline.plan
@@ -101,9 +101,9 @@ class ModelParts:
     def on_strip(
         self, strip: Strip, absorber: int, feature: Feature
     ) -> tuple[Linearized, Linearized, Linearized]:
-        """Return the whole model's flux, and what passes one transition and all the others.
+        """Return the model's flux, the transmission of one transition, and that of all the others.
 
-        The last two are without the zero level, and the last has no slopes.
+        The last two are without the zero level, and the last has no Jacobian.
         """
         wavelength, back = np.unique(strip.wavelength, return_inverse=True)
 
@@ -147,7 +147,7 @@ class ModelParts:
         return Linearized(strip.continuum * passed.values, jacobian), own, others
 
     def width(self, absorber: int, feature: Feature) -> tuple[float, np.ndarray]:
-        """Return a transition's whole equivalent width in km/s, and its slopes."""
+        """Return a transition's whole equivalent width in km/s, and its gradient."""
         stretch, weights = _whole_line(*self.sightline.gas(absorber, feature))
         passed = self._transmission(
             lambda _: stretch, lambda i, e: i == absorber and e in feature.lines

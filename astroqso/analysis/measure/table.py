@@ -24,15 +24,16 @@ if TYPE_CHECKING:
     from astroqso.analysis.fit_tables import Fit
 
 _SIGMAS = 3.0
-# Absorption so far beyond the noise is there, even if the fit cannot share it out among the lines.
+# The thresholds below are chosen. Absorption of this many σ is real, even if the fit cannot say
+# which line it belongs to.
 _PLAIN_SIGMAS = 10.0
-# The model has no shape to offer for a line narrower than this equivalent width, in km/s.
+# Below this equivalent width, in km/s, the model gives no usable profile, and one is assumed.
 _ABSENT = 1e-3
-# Where other lines pass less than this, the data say too little of the line that is measured.
+# Pixels where other lines transmit less than this are not used.
 _HIDDEN = 0.2
-# A flaw is flagged if it touches more than this share of a line.
+# Blending, masking and the like are flagged if they affect more than this share of a line.
 _SHARE = 0.05
-# An apparent column is a lower limit if it misses so many dex of the model's own.
+# An apparent column is a lower limit if it misses this many dex of the model's own.
 _MISSED_DEX = 0.05
 
 _LABELS = {"absorber": int, "line": str, "spectrum": int, "ion": str}
@@ -150,7 +151,8 @@ class _Line:
         if plain or not weak:
             measured, saturated = self._apparent(seen)
             cells |= measured
-        # Only a model can speak, with its own error, for the pixels that are not used.
+        # The limit is scaled up for the share of the line that was not measured. A modelled line
+        # already includes its unused pixels, with their error.
         elif (share := seen if modelled else shares @ self.used) > _SHARE and error > 0:
             limit = (max(width, 0.0) + _SIGMAS * error) / share
             cells["ew_limit"] = limit * angstroms
@@ -187,7 +189,8 @@ class _Line:
         total = depth.sum()
         if not total > 0:
             return {}, False
-        # Slopes from the model, which has no noise. A pixel counts only when above the floor.
+        # The gradient comes from the model, which has no noise. A pixel counts only above the
+        # floor.
         gradient = (
             self.steps * ndtr(self.own.values / floor - 1) / np.maximum(self.own.values, floor)
         )
@@ -208,7 +211,8 @@ class _Line:
         """Return the velocities that hold the middle 90 % of the optical depth, and the error."""
 
         def velocity(depths: np.ndarray, shares: Any) -> np.ndarray:
-            # Noise can cross a share several times. Sorting gives the crossings' mean effect.
+            # With noise, the cumulative depth can cross 5 % or 95 % several times. Sorting averages
+            # those crossings.
             below = np.sort(np.concatenate([[0.0], np.cumsum(depths)])) / depths.sum()
             return np.interp(shares, below, self.edges)
 
@@ -217,7 +221,8 @@ class _Line:
         for sign, share in ((-1, 0.05), (1, 0.95)):
             before = (velocity(profile, share) - self.edges[:-1]) / np.maximum(self.steps, 1e-9)
             change = (np.clip(before, 0, 1) - share) * gradient / depth.sum()
-            # A chord over ±2 σ, so that a leap across a gap between components is noticed.
+            # Take a finite difference over ±2 σ, so that a jump across a gap between components is
+            # noticed.
             spread = 2 * self.error(change)
             low, high = velocity(profile, [share - spread, share + spread])
             weights += sign * change * (high - low) / (2 * spread or 1.0)

@@ -51,8 +51,8 @@ EDITED = "edited"
 _MOST_ROWS = 20
 # What stands for a value that the data do not constrain.
 DASH = "—"
-# These cannot be negative, so an error above the value leaves only an upper limit, at 2 σ. Once
-# the error is so many times the value, the slope that it came from says nothing even of that.
+# These cannot be negative, so an error above the value leaves only an upper limit, at 2 σ. Once the
+# error is _FAR times the value, the linear estimate gives no useful limit either.
 _POSITIVE, _FAR = ("b", "b_turb", "temperature", "ew"), 3.0
 # The errors beyond which a column, in dex, and a redshift, in km/s, are not known at all.
 _OPEN_DEX, _OPEN_KMS = 1.0, 500.0

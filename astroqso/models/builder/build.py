@@ -35,10 +35,12 @@ ABSORBER_KEYS = (
     *("lines", "z", "b", "log_n", "components", "profile", "broadening", "temperature"),
     *("max_components", "start", "covering", "delta_alpha", "free"),
 )
-# One redshift stands for so many km/s to either side, or so many widths of the instrument.
+# Chosen: a single redshift becomes a range of this many km/s to either side, or of this many FWHM
+# if that is more.
 _AROUND_KMS, _AROUND_FWHM = 300.0, 3.0
-# Where the number is chosen, the continuum has a prior. A long window then gets a further degree
-# for each so many km/s, about the width of a quasar's emission line.
+# Chosen: where the number of components is chosen, the continuum has a prior and can afford more
+# terms. A long window then gets one more degree per this many km/s, about the width of a quasar's
+# emission line.
 _DEGREE_KMS = 3000.0
 
 
@@ -128,7 +130,7 @@ def _with_degree_for_length(window: Window) -> Window:
 def _anchor_shifts(
     components: Mapping[str, Number], others: Mapping[str, Number], spectra: set[int]
 ) -> None:
-    """Hold the first spectrum still if all may shift, since they would trade with every z."""
+    """Fix the first spectrum's shift if all are free, since a common shift is the same as z."""
     shifts = [others.get(f"shift_{index}") for index in sorted(spectra)]
     free = [shift for shift in shifts if shift is not None and not shift.fixed]
     if len(free) < len(shifts) or any(p.fixed for n, p in components.items() if n.startswith("z_")):

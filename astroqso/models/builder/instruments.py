@@ -24,7 +24,8 @@ from astroqso.models.pixels import Pixels
 from astroqso.models.plan import Instrument, Plan, Range
 
 CONTINUA = ("fit", "normalized", "file")
-# The core of a damped line is often masked. Pixels within this of it on both sides show its wings.
+# Chosen: the core of a damped line is often masked. It still counts as covered if there are pixels
+# within this many km/s on both sides.
 _DAMPED_KMS = 3000.0
 
 
@@ -209,7 +210,7 @@ def _line_spread(
 
 
 def _per_pixel(pixels: Pixels, name: str, values: Any) -> Curve:
-    """Return a curve through the positive ones of some values for each pixel."""
+    """Return a curve through values that are given for each pixel, skipping any not above 0."""
     try:
         values = np.asarray(values, dtype=float)
     except (TypeError, ValueError):

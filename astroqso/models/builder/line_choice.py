@@ -1,4 +1,7 @@
-"""Which of a bare ion's lines say something of its column. See docs/method/posterior.rst."""
+"""Choosing which lines to fit when the user names only an ion. See docs/method/posterior.rst.
+
+Lines that cannot constrain the column are left out. The thresholds here are chosen.
+"""
 
 from __future__ import annotations
 
@@ -20,21 +23,22 @@ LEFT_OUT = "left_out"
 NO_LIGHT = "the spectrum has no light there"
 TOO_WEAK = "too weak to show at the column that the other lines allow"
 
-# Where even a black line would be under 2 σ in a resolution element, there is no light. A
-# spectrum that is so faint everywhere keeps the lines within this factor of its best.
+# With an error above _DARK_ERROR of the continuum in a resolution element, even a fully saturated
+# line would be under 2 σ, so the line is left out. In a spectrum that is so faint everywhere, the
+# lines within a factor _FAINTER of the best are kept.
 _DARK_ERROR, _FAINTER = 0.5, 3.0
-# A cloud of b = 5 km/s saturates at an equivalent width of about 2 b. Short of that, in km/s, a
-# line bounds the column, to within a factor that allows for mild saturation.
+# A cloud of b = 5 km/s saturates at an equivalent width of about 2 b, in km/s. A weaker line sets
+# an upper limit on the column, up to a factor that allows for mild saturation.
 _THIN_KMS, _MILD = 10.0, 2.0
-# So many of an ion's most sensitive lines always stay, so that they can check each other.
+# This many of an ion's most sensitive lines are always kept, so that they can check each other.
 _ALWAYS = 2
-# Lyman-α may itself take the light, so its continuum must bridge a damped trough of so many km/s.
+# Lyman-α may be dark because it is damped, so its continuum is judged across this many km/s.
 _DAMPED_KMS = 3000.0
 # Below this rest wavelength in Å the Lyman lines run into their break, and mislead the envelope.
 _CONVERGING = 925.0
 # A break of less than this optical depth is lost in the continuum's own error.
 _SLIGHT_BREAK = 0.01
-# So many lines, as a molecule has, lie close enough to share one envelope.
+# From this many lines on, as in a molecule, one envelope is computed for all of them.
 _MANY_LINES = 60
 
 
@@ -69,7 +73,8 @@ def useless_lines(
         most = min(own[line].most for line in lit)
         useless |= {line: TOO_WEAK for line in lit[_ALWAYS:] if own[line].least > most}
         if ion in limits:
-            # The break and the lines that join it stay or go together, or there would be a gap.
+            # The break and the highest lines are kept or left out together, or the model would have
+            # a gap between them.
             joined = [e for e in lines if e.ion == ion and e.wavelength < _CONVERGING]
             if most * threshold_cross_section(limits[ion]) < _SLIGHT_BREAK:
                 useless |= dict.fromkeys(joined, TOO_WEAK)
@@ -83,7 +88,7 @@ def useless_lines(
 def _envelope_of_all(
     lines: Sequence[Transition], z: Range, observation: Observation
 ) -> Envelope | None:
-    """Return one envelope for all lines, if they are so many that this is quicker."""
+    """Return one envelope for all lines, if there are enough of them for that to be quicker."""
     pixels, rest = observation.pixels, [line.wavelength for line in lines]
     span = min(rest) * (1 + z[0]) / 1.01, max(rest) * (1 + z[1]) * 1.01
     chosen = observation.usable & pixels.within([span])

@@ -69,7 +69,7 @@ class Start:
     def widened(
         self, absorber: Absorber, ranges: Mapping[str, Range], keys: Mapping[str, Any]
     ) -> dict[str, Range]:
-        """Return the ranges, with room for the starting values in those that are only defaults."""
+        """Return the ranges, with the default ones widened to include the starting values."""
         ranges = dict(ranges)
         for rows in self._groups:
             rows = _with_ions_of(absorber, rows)
@@ -122,7 +122,8 @@ class Start:
                     )
             ions = tuple(ion for ion in absorber.ions if any(row["ion"] == ion for row in rows))
             if movable and plain:
-                # It is one of the open number, so it has every ion. Those not given start faint.
+                # Where the number of components is chosen, each has every ion. Those that the table
+                # lacks start faint.
                 ions = absorber.ions
                 faint = {name: parameter(min(a + 2, b), (a, b)) for name, (a, b) in ranges.items()}
                 parameters = faint | parameters

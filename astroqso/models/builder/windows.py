@@ -1,4 +1,4 @@
-"""Choosing which pixels of a spectrum are fitted."""
+"""Choosing which pixels of a spectrum are fitted. The sizes here are chosen."""
 
 from __future__ import annotations
 
@@ -15,12 +15,12 @@ from astroqso.models.builder.instruments import Observation
 from astroqso.models.pixels import runs
 from astroqso.models.plan import Absorber, Range, Window
 
-# Room for the continuum beside a range, in km/s and in widths of the instrument.
+# The margin that shows the continuum beside a range of z: in km/s, in km/s for H I, and in FWHM.
 _MARGIN_KMS, _HYDROGEN_KMS, _MARGIN_FWHM = 150.0, 500.0, 10.0
-# So many widths of its black core beside a damped line, its wings are down to 7 per cent.
+# The margin beside a damped line, in widths of its saturated core. The wings are down to 7 % there.
 _MARGIN_TROUGHS = 1.5
-# A Lyman break is fitted so many km/s to either side. Redward, that is where the lines of the
-# series have moved apart and show the continuum; blueward, it holds some clear gaps of a forest.
+# The km/s that are fitted to either side of a Lyman break. To the red, that reaches where the Lyman
+# lines have moved apart and show the continuum. To the blue, it holds some clear gaps of a forest.
 _BELOW_BREAK_KMS, _ABOVE_BREAK_KMS = 3000.0, 6000.0
 # A window takes in the end of a spectrum that is this near, in km/s.
 _NEAR_END = 600.0

@@ -110,7 +110,7 @@ def features(residuals: np.ndarray, noise: Noise, lsf_sigma: float) -> np.ndarra
 def estimate_noise(
     residuals: np.ndarray, kept: np.ndarray, parameters: float, sigma: float, lsf_sigma: float
 ) -> Noise | None:
-    """Estimate the noise from the ``kept`` residuals of a fit with so many ``parameters``.
+    """Estimate the noise from the ``kept`` residuals of a fit with this many ``parameters``.
 
     ``sigma`` and ``lsf_sigma`` are the widths in pixels of a typical line and of the instrument.
     Returns None if the pixels are too few.
@@ -156,7 +156,7 @@ def _plateau(covariances: np.ndarray, count: int) -> float:
 
 
 def bears_out(noise: Noise, count: int) -> bool:
-    """Return whether a measurement on so many pixels agrees with the stated errors, within 3 σ."""
+    """Return whether a measurement on ``count`` pixels is within 3 σ of the stated errors."""
     return abs(noise.scale**2 - 1) < 3 * math.sqrt(2 / count) and not noise.correlations
 
 
