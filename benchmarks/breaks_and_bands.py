@@ -2,22 +2,22 @@
 
 import argparse
 import time
-from pathlib import Path
 
 import numpy as np
+from problems import DATA_HELP, find
 
 import astroqso
 
 # The file, the ion, z, the FWHM in km/s, and the published log N.
 SYSTEMS = {
-    "q2000": ("Barak/Q2000-330a_b_F.fits", "HI", 3.548, 11, "18.03 ± 0.23"),
-    "q0002": ("linetools/q0002m422.txt.gz", "HI", 2.4641, 6, "16.93"),
-    "h2": ("H2/C.txt", "H2", 0.5572, 17, "J = 0 to 3: 16.08, 17.01, 16.29, 15.87"),
+    "q2000": ("Q2000-330a_b_F.fits", "HI", 3.548, 11, "18.03 ± 0.23"),
+    "q0002": ("q0002m422.txt.gz", "HI", 2.4641, 6, "16.93"),
+    "h2": ("C.txt", "H2", 0.5572, 17, "J = 0 to 3: 16.08, 17.01, 16.29, 15.87"),
 }
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder of the spectra")
+    parser.add_argument("data", help=DATA_HELP)
     parser.add_argument("names", nargs="*", default=list(SYSTEMS), help=", ".join(SYSTEMS))
     parser.add_argument("--lsf", help="a table to use in place of the Gaussian")
     args = parser.parse_args()
@@ -27,7 +27,7 @@ if __name__ == "__main__":
     astroqso.decompose(spectrum, "Lya", z=2, seed=1, threads=1)
     for name in args.names:
         file, ion, z, fwhm, published = SYSTEMS[name]
-        spectrum = astroqso.read_spectrum(args.data / file)
+        spectrum = astroqso.read_spectrum(find(args.data, file))
         keys = {"lsf": args.lsf} if args.lsf else {"fwhm": fwhm}
         start = time.process_time()
         result = astroqso.decompose(spectrum, ion, z=z, seed=1, threads=1, **keys)

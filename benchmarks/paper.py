@@ -7,15 +7,15 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-from astropy.table import Table
 from matplotlib.figure import Figure
-from problems import BEST, fit, load
+from problems import fit, simulated
 from scipy import optimize
 
 import astroqso
 from astroqso.fitting.absorption.free_parameters import Arrangement
 from astroqso.fitting.absorption.posterior.likelihood import Objective
 from astroqso.models.pixels import Pixels
+from astroqso.pipeline.paper_cases import CASES, paper_case
 
 BUDGET = 100_000
 SCIPY = {
@@ -27,7 +27,7 @@ SCIPY = {
 }
 METHODS = ["Paper's CMA-ES", "Our default", *SCIPY]
 PUBLISHED_EVALUATIONS = [18_000, 40_000, 62_000, 82_000]
-COMPONENTS = [6, 8, 10, 12]
+COMPONENTS = [len(rows) for rows in CASES.values()]
 
 
 class Spent(Exception):
@@ -75,21 +75,20 @@ class Counted:
         return residuals
 
 
-@cache
-def case_of(folder, case):
-    return load(folder, f"paper_{case}")
+case_of = cache(simulated)
 
 
-def true_chi2(folder, case):
-    spectra, job = case_of(folder, case)
-    truth = Table.read(Path(folder) / "known" / f"paper_{case}_truth.ecsv")
+def from_truth(case):
+    """Return χ² of the true components, and that after a descent from them."""
+    (spectra, job), truth = case_of(case), paper_case(case).truth
+    descended = fit(spectra, job | {"start": truth}, 0, strategy="local")[1].chi2
     truth["fixed"] = "z b log_n"
-    return fit(spectra, job | {"start": truth}, 0)[1].chi2
+    return fit(spectra, job | {"start": truth}, 0)[1].chi2, descended
 
 
-def run(folder, case, method, seed):
+def run(case, method, seed):
     """Return the best χ² against the number of evaluations."""
-    spectra, job = case_of(folder, case)
+    spectra, job = case_of(case)
     if method == "Our default":
         info = fit(spectra, job, seed)[1]
         return [(info.nfev + info.njev, info.chi2)]
@@ -115,24 +114,26 @@ def run(folder, case, method, seed):
     return counted.history[1:]
 
 
-def to_hit(histories, case):
+def to_hit(histories, least):
     """Return the evaluations that each run which hit had spent by then."""
-    hits = ([count for count, chi2 in each if chi2 < BEST[case] + 1] for each in histories)
+    hits = ([count for count, chi2 in each if chi2 < least + 1] for each in histories)
     return [counts[0] for counts in hits if counts]
 
 
-def draw(results, truths, out):
+def draw(results, truths, least, out):
     figure = Figure(figsize=(9, 8), layout="constrained")
     grid = figure.subplots(len(METHODS), 4, sharex=True, sharey=True)
     edges = np.geomspace(0.9, 50, 41)
     for row, method in zip(grid, METHODS, strict=True):
         row[0].set_ylabel(method.replace(" ", "\n").replace("g-", "g-\n"), fontsize=9)
-        for ax, case in zip(row, BEST, strict=True):
+        for ax, case in zip(row, CASES, strict=True):
             ratios = [each[-1][1] / truths[case] for each in results[method, case]]
-            ax.hist(np.clip(ratios, *edges[[0, -1]]), edges, color="#0072B2")
-            ax.set(xscale="log", title=f"Case {case.upper()}" if method == METHODS[0] else "")
+            shares = np.full(len(ratios), 100 / len(ratios))
+            ax.hist(np.clip(ratios, *edges[[0, -1]]), edges, weights=shares, color="#0072B2")
+            ax.set(xscale="log", title=f"Case {case}" if method == METHODS[0] else "")
             ax.set_xticks([1, 3, 10, 30], ["1", "3", "10", "30"])
     figure.supxlabel("RSS / true RSS")
+    figure.supylabel("Runs (%)")
     figure.savefig(out / "paper_histograms.png", dpi=80)
 
     figure = Figure(figsize=(9, 3.8), layout="constrained")
@@ -140,15 +141,16 @@ def draw(results, truths, out):
     counts = np.geomspace(300, BUDGET, 120)
     colours = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555"]
     for method, colour in zip(METHODS, colours, strict=True):
-        runs = [np.array(each) for each in results[method, "d"]]
+        runs = [np.array(each) for each in results[method, "D"]]
         if method == "Our default":
             spent, chi2 = np.median([each[-1] for each in runs], axis=0)
-            left.plot(spent, chi2 / truths["d"], "o", color=colour, label=method)
+            left.plot(spent, chi2 / truths["D"], "o", color=colour, label=method)
         else:
             curves = [each[np.maximum(each[:, 0].searchsorted(counts) - 1, 0), 1] for each in runs]
-            left.plot(counts, np.median(curves, axis=0) / truths["d"], color=colour, label=method)
+            left.plot(counts, np.median(curves, axis=0) / truths["D"], color=colour, label=method)
         if method not in SCIPY:
-            medians = [np.median(to_hit(results[method, case], case) or [np.nan]) for case in BEST]
+            hits = [to_hit(results[method, case], least[case]) for case in CASES]
+            medians = [np.median(each or [np.nan]) for each in hits]
             right.plot(COMPONENTS, medians, "o-", color=colour, label=method)
     right.plot(COMPONENTS, PUBLISHED_EVALUATIONS, "s--", color="black", label="As published")
     left.loglog()
@@ -162,26 +164,37 @@ def draw(results, truths, out):
     figure.savefig(out / "paper_convergence.png", dpi=80)
 
 
+def tabulate(results, truths, least):
+    print("Least χ² of any run:", *(f"{case} {least[case]:.2f}" for case in CASES))
+    print("χ² of the truth:    ", *(f"{case} {truths[case]:.2f}" for case in CASES))
+    print("Median RSS / true RSS, hits, median evaluations to a hit")
+    for method in METHODS:
+        cells = []
+        for case in CASES:
+            runs = results[method, case]
+            hits, ratio = to_hit(runs, least[case]), np.median([r[-1][1] for r in runs])
+            cell = f"{ratio / truths[case]:.2f}, {len(hits)} of {len(runs)}"
+            cells.append(cell + (f", {np.median(hits):.0f}" if hits else ""))
+        print(f"{method:<22}", *(f"{cell:<25}" for cell in cells))
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("problems", help="the folder of paper_a.toml to paper_d.toml")
     parser.add_argument("--starts", type=int, default=100)
+    parser.add_argument("--local-starts", type=int, help="fewer for SciPy's, which take longest")
     parser.add_argument("--processes", type=int, default=1)
     parser.add_argument("--out", type=Path, default=Path(), help="where the figures go")
     args = parser.parse_args()
-    truths, results = {case: true_chi2(args.problems, case) for case in BEST}, {}
-    print("Median RSS / true RSS, hits, median evaluations to a hit")
+    truths, least, results = {}, {}, {}
     with ProcessPoolExecutor(args.processes) as pool:
-        for method in METHODS:
-            cells = []
-            for case in BEST:
-                tasks = [
-                    pool.submit(run, args.problems, case, method, s) for s in range(args.starts)
-                ]
-                runs = results[method, case] = [task.result() for task in tasks]
-                hits, ratio = to_hit(runs, case), np.median([r[-1][1] for r in runs]) / truths[case]
-                cells.append(
-                    f"{ratio:.2f}, {len(hits)}" + (f", {np.median(hits):.0f}" if hits else "")
-                )
-            print(f"{method:<22}", *(f"{cell:<18}" for cell in cells), flush=True)
-    draw(results, truths, args.out)
+        for case in CASES:
+            truths[case], descended = from_truth(case)
+            for method in METHODS:
+                starts = args.local_starts if args.local_starts and method in SCIPY else args.starts
+                tasks = [pool.submit(run, case, method, seed) for seed in range(starts)]
+                results[method, case] = [task.result() for task in tasks]
+            ends = [history[-1][1] for method in METHODS for history in results[method, case]]
+            least[case] = min(descended, *ends)
+            print(f"Case {case} is done", flush=True)
+    tabulate(results, truths, least)
+    draw(results, truths, least, args.out)

@@ -1,21 +1,21 @@
-"""χ² and total columns of job files, over several seeds."""
+"""χ² and total columns of the jobs in benchmarks/jobs, over several seeds."""
 
 import argparse
 from collections import Counter
 
-from problems import load
+from problems import DATA_HELP, JOBS, observed
 
 import astroqso
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("problems", help="the folder of the job files")
-    parser.add_argument("names", nargs="+", help="their names, without .toml")
+    parser.add_argument("data", help=DATA_HELP)
+    parser.add_argument("--only", nargs="+", choices=JOBS, default=list(JOBS))
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--auto", action="store_true", help="choose the number of components")
     args = parser.parse_args()
-    for name in args.names:
-        spectra, job = load(args.problems, name)
+    for name in args.only:
+        spectra, job = observed(args.data, name)
         for keys in job["absorbers"] if args.auto else ():
             keys["components"] = "auto"
         outcomes = Counter()

@@ -1,16 +1,16 @@
 """Totals on real spectra from lines and one redshift: published, catalogued and planted ones."""
 
 import argparse
-import csv
 import time
 import warnings
 from collections import defaultdict
-from pathlib import Path
 
 import numpy as np
 from astropy import units as u
 from astropy.nddata import StdDevUncertainty
+from problems import DATA_HELP, find
 from specutils import Spectrum
+from xqr30 import sight_lines
 
 import astroqso
 from astroqso.constants import C_KMS
@@ -29,6 +29,7 @@ PUBLISHED = [
     ("UM184_nF.fits", 70, "HI", 2.6146, {"HI": 21.2}),
 ]
 DOUBLETS = {"CIV": (1548, 1550), "MgII": (2796, 2803), "SiIV": (1393, 1402), "NV": (1238, 1242)}
+ARMS_MEET = 10_200  # Å
 # Each planted kind's lines, typical b, and each ion's log N in a typical component.
 PLANTED = [
     ("CIV 1548, CIV 1550, SiIV 1393, SiIV 1402", 12, {"CIV": 13.3, "SiIV": 12.8}),
@@ -42,10 +43,6 @@ VARIANTS = {
     "flat priors": {"prior": "flat"},
     "no interlopers": {"interlopers": False},
 }
-
-
-def find(folder, name):
-    return next(Path(folder).rglob(name))
 
 
 def offsets(spectra, lines, truths, **keys):
@@ -66,59 +63,21 @@ def published(folder):
         print(file, dict(zip(truths, ends.round(2).tolist(), strict=True)), f"{seconds:.1f} s")
 
 
-def catalogue(folder):
-    """Yield the quasar, ion, log N, redshifts and significance of each unflagged doublet."""
-    systems, members, sigmas = {}, defaultdict(list), defaultdict(list)
-    with find(folder, "XQR30_absorber_catalog.csv").open() as file:
-        rows = [[cell.strip() for cell in row] for row in csv.reader(file) if row[0][:1] not in "#"]
-    for quasar, system, component, z, line, width, error, _, log_n, _, flag, *_ in rows:
-        ion = line.partition("_")[0]
-        if system != "-":
-            current = quasar, system, ion
-            systems[current] = log_n if flag == "-" and ion in DOUBLETS else None
-        if component == "-":
-            sigmas[current].append(
-                float(width) / float(error) if "-" not in (width, error) and float(error) else 0
-            )
-            members[current] += [float(z)] * (system != "-")
-        else:
-            number = "".join(filter(str.isdigit, component))
-            members[quasar, number, ion].append(float(z))
-    for key, log_n in systems.items():
-        if log_n is not None:
-            yield key[0], key[2], float(log_n), members[key], np.linalg.norm(sigmas[key])
-
-
 def xqr30(folder, variants):
-    with find(folder, "redshifts_and_spectral_resolutions.csv").open() as file:
-        facts = {row["Quasar"]: row for row in csv.DictReader(file)}
-    listed, found = list(catalogue(folder)), defaultdict(list)
-    for path in sorted(Path(folder).rglob("*_VIS.fits")):
-        name = path.name.removesuffix("_VIS.fits").replace("029.9915-36.5658", "029-36")
-        arms = {
-            arm: astroqso.read_spectrum(str(path).replace("_VIS", f"_{arm}"))
-            for arm in ("VIS", "NIR")
-        }
-        for _, ion, log_n, z, sigma in (each for each in listed if each[0] == name):
-            span = (1 + np.array([min(z), max(z)])) * (1 + np.array([-100, 100]) / C_KMS) - 1
-            used = {"NIR" if rest * (1 + span[1]) > 10_200 else "VIS" for rest in DOUBLETS[ion]}
-            keys = {
-                "z": span.tolist(),
-                "resolution": [float(facts[name][f"R({a})"]) for a in sorted(used)],
-            }
-            lines = [f"{ion} {rest}" for rest in DOUBLETS[ion]]
+    found = defaultdict(list)
+    for _, arms, resolutions, entries in sight_lines(folder):
+        for entry in (each for each in entries if each.ion in DOUBLETS and each.flag == "-"):
+            z, rests = entry.span(100), DOUBLETS[entry.ion]
+            used = sorted({"NIR" if rest * (1 + z[1]) > ARMS_MEET else "VIS" for rest in rests})
+            spectra, lines = [arms[a] for a in used], [f"{entry.ion} {rest}" for rest in rests]
+            keys = {"z": z, "resolution": [resolutions[arm] for arm in used]}
+            truth = {entry.ion: float(entry.log_n)}
             for variant in variants:
-                ends, seconds = offsets(
-                    [arms[a] for a in sorted(used)],
-                    lines,
-                    {ion: log_n},
-                    **keys,
-                    **VARIANTS[variant],
-                )
-                found[variant].append((ends[0, 0], sigma, seconds))
+                ends, seconds = offsets(spectra, lines, truth, **keys, **VARIANTS[variant])
+                found[variant].append((ends[0, 0], entry.clear, seconds))
     for variant, rows in found.items():
-        offset, sigma, seconds = np.transpose(rows)
-        clear, fitted = offset[sigma >= 10], offset[np.isfinite(offset)]
+        offset, is_clear, seconds = np.transpose(rows)
+        clear, fitted = offset[is_clear == 1], offset[np.isfinite(offset)]
         print(
             f"{variant}: of {clear.size} clear doublets {np.isnan(clear).mean():.1%} empty, "
             f"{np.mean(abs(clear) <= 0.1):.1%} within 0.1 dex; of {fitted.size} fitted "
@@ -177,7 +136,7 @@ def planted(folder, variants, trials, seed):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", help="a folder with the public files somewhere beneath it")
+    parser.add_argument("folder", help=DATA_HELP)
     parser.add_argument("part", choices=("published", "xqr30", "planted"))
     parser.add_argument("--variants", nargs="+", choices=VARIANTS, default=["default"])
     parser.add_argument("--trials", type=int, default=90)

@@ -16,7 +16,7 @@ import numba
 import numpy as np
 import peers
 from ensembles import calcium, forest, velocities
-from problems import fit, load
+from problems import DATA_HELP, fit, observed, simulated
 from threadpoolctl import threadpool_limits
 
 import astroqso
@@ -44,7 +44,7 @@ def alternate(functions, rounds, clock=time.process_time):
 
 
 def against_peer(args):
-    spectra, job = load(args.problems, "paper_d")
+    spectra, job = simulated("D")
     fit(spectra, job, 0), fit(spectra, job, 0, strategy="paper", max_evaluations=1000)
     name = "Especia" if args.especia else "pycma with a NumPy model (no Especia was given)"
     theirs, paper, default = [], [], []
@@ -58,12 +58,12 @@ def against_peer(args):
     run, each = np.mean(theirs), np.mean(theirs) / (peers.OFFSPRING * peers.GENERATIONS)
     print(f"Against {name}: {run:.1f} s a run, {each * 1e6:.0f} µs an evaluation")
     print(f"  an evaluation, paper's strategy: {each / np.mean(paper):.1f} × as fast")
-    print(f"  a default fit of paper_d: {run / np.mean(default):.0f} × ({np.mean(default):.3f} s)")
+    print(f"  a default fit of case D: {run / np.mean(default):.0f} × ({np.mean(default):.3f} s)")
 
 
 def against_example(args):
-    spectra, job = load(args.problems, "he0515_feii")
-    fit(*load(args.problems, "paper_a"), 0)
+    spectra, job = observed(args.data, "he0515_feii")
+    fit(*simulated("A"), 0)
     ours = [seconds(fit, spectra, job, seed) for seed in range(5)]
     theirs = peers.especia_example(*args.example)
     ours += [seconds(fit, spectra, job, seed) for seed in range(5, 10)]
@@ -95,8 +95,10 @@ def in_turn(population, processors):
 def kernels(args):
     # A virtual machine's processors may differ in speed, so one thread is timed on each of two.
     both = sorted(os.sched_getaffinity(0))[:2]
-    for name, rounds in (("paper_d", 200), ("he0515_feii", 20)):
-        spectra, job = load(args.problems, name)
+    problems = {"Case D": (*simulated("D"), 200)}
+    if args.data:
+        problems["he0515_feii"] = *observed(args.data, "he0515_feii"), 20
+    for name, (spectra, job, rounds) in problems.items():
         pair = [population_of(spectra, job, threads) for threads in (1, 2)]
         turns = [partial(in_turn, pair[0], [each]) for each in both]
         *one, two = alternate([*turns, partial(in_turn, pair[1], both)], rounds, time.perf_counter)
@@ -194,15 +196,17 @@ def start_up():
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("problems", help="the folder of paper_d.toml and he0515_feii.toml")
+    parser.add_argument("data", nargs="?", help=f"{DATA_HELP}; for he0515_feii")
     parser.add_argument("--especia", help="the path of Especia's program curcuma")
     parser.add_argument(
         "--example",
         nargs=3,
-        metavar=("AZAFRAN", "FE_MD", "DATA"),
+        metavar=("AZAFRAN", "FE_MD", "FOLDER"),
         help="time Especia's Fe II example instead: its program, model file and data folder",
     )
     args = parser.parse_args()
+    if args.example and not args.data:
+        parser.error("--example needs the folder of data")
     with threadpool_limits(1):
         if args.example:
             against_example(args)

@@ -55,10 +55,3 @@ def test_the_medium_reaches_the_model(job):
 def test_an_incomplete_job_is_refused(job, change, message):
     with pytest.raises(InputError, match=message):
         fit_job(job | change)
-
-
-@pytest.mark.parametrize(("case", "number"), [("a", 6), ("d", 12)])
-def test_the_papers_cases(shared, case, number):
-    result = fit_job(shared / "problems" / f"paper_{case}.toml", seed=1)
-    assert result.n_components == number
-    assert result.chi2 < result.n_pixels + 3 * np.sqrt(2 * result.n_pixels)
