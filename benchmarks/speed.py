@@ -20,7 +20,7 @@ from problems import DATA_HELP, fit, observed, simulated
 from threadpoolctl import threadpool_limits
 
 import astroqso
-from astroqso.engine.arrays import LINE, PIECE
+from astroqso.engine.arrays import LINE, PLACEMENT
 from astroqso.engine.forward import optical_depth
 from astroqso.engine.profiles import DOPPLER
 from astroqso.engine.simd import WIDTH, blocks, spread, total
@@ -75,12 +75,12 @@ def population_of(spectra, job, threads=1, size=200):
     model = astroqso.absorption_model(spectra, **job)
     own = Arrangement(model, Objective(model, [Pixels.of(each) for each in spectra], threads))
     problem = own.objective.problem(own.values, own.types, own.coarse_grid())
-    low, high = own.bounds[:, own.kinds]
+    low, high = own.bounds[:, own.type_ids]
     places = np.flatnonzero(low < high)
     members = np.random.default_rng(1).uniform(
         low.flat[places], high.flat[places], (size, places.size)
     )
-    return lambda: problem.costs(own.rows, own.kinds, places, members)
+    return lambda: problem.costs(own.rows, own.type_ids, places, members)
 
 
 def in_turn(population, processors):
@@ -131,7 +131,7 @@ def ten_chains(count, x):
 
 def peak():
     size, repeats = 4096, 200
-    piece, line = np.zeros(1, PIECE)[0], np.zeros(1, LINE)[0]
+    piece, line = np.zeros(1, PLACEMENT)[0], np.zeros(1, LINE)[0]
     piece["fine_end"], piece["centre"], piece["b"], piece["tau"] = size, 1.0, 5.0, 1.0
     line["profile"], tau, wavenumber = DOPPLER, blocks(1, size), blocks(size)
     wavenumber.flat[:] = 1 + np.linspace(-5e-5, 5e-5, size * WIDTH)
