@@ -14,7 +14,7 @@ from astroqso.fitting.absorption.posterior.likelihood import Grid
 from astroqso.fitting.constraints import Constraints
 from astroqso.models.absorption import AbsorptionModel
 from astroqso.models.access import plan_of
-from astroqso.models.forward import difference_step
+from astroqso.models.forward import derivative_by, difference_step
 from astroqso.models.plan import Values
 
 
@@ -48,6 +48,7 @@ class Joint:
         self._inner = [self._plan.places[name] for name in arrangement.inner] if project else []
         self._best, self._best_rows = np.inf, arrangement.rows
         self._last: tuple[bytes, Problem] | None = None
+        self._last_jacobian: tuple[bytes, np.ndarray] | None = None
 
     def _problem(self, values: np.ndarray) -> Problem:
         key = values[self._others].tobytes()
@@ -90,7 +91,7 @@ class Joint:
             size = sum(each.prior(each.wavelength)[1].size for each in self._continua)
             return np.full(arrangement.objective.n_pixels + size + 1, np.inf)
         problem, rows, values = self._solve(x)
-        found = [problem.predict(rows, arrangement.type_ids)[0]]
+        found = [problem.predict(rows, arrangement.type_ids).residuals]
         if self._continua and arrangement.objective.physical:
             named = self._with_solved(problem, rows, values)
             for each in self._continua:
@@ -122,8 +123,21 @@ class Joint:
             rows, type_ids, self._places, values[:, self._in_rows]
         )
 
+    def predicted_gain(self, residuals: np.ndarray) -> float:
+        """Return the fall in χ² that a Gauss-Newton step from the start predicts, bounds aside."""
+        if not np.isfinite(residuals).all():
+            return np.inf
+        jacobian = self.jacobian(self.constraints.start)
+        explained = residuals @ jacobian @ orthonormalising(jacobian)[0]
+        return float(explained @ explained)
+
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         """Return the residuals' derivatives, less what the solved parameters would take up."""
+        if self._last_jacobian is None or self._last_jacobian[0] != x.tobytes():
+            self._last_jacobian = x.tobytes(), self._jacobian(x)
+        return self._last_jacobian[1]
+
+    def _jacobian(self, x: np.ndarray) -> np.ndarray:
         problem, rows, values = self._solve(x)
         arrangement, type_ids = self.arrangement, self.arrangement.type_ids
         chain = self.constraints.derivative(x)
@@ -192,20 +206,18 @@ def model_jacobian(
     Those of the instrument, the absorbers and such continua come from differences, if ``moving``.
     """
     objective, type_ids, source = arrangement.objective, arrangement.type_ids, arrangement.source
-    solved, passed = objective.series, problem.transmission(rows, type_ids)
+    solved, (_, continuum, passed) = objective.series, problem.predict(rows, type_ids)
     parts = [problem.jacobian(rows, type_ids), objective.continuum_columns(passed)]
     column = plan_of(source).places | {name: rows.size + i for i, name in enumerate(solved)}
     differences = [np.zeros(problem.n_pixels)]
     blank = rows.size + len(solved)
+
+    def passed_at(values: Values) -> np.ndarray:
+        return objective.problem(values, arrangement.types, grid).transmission(rows, type_ids)
+
     for name in filter(difference_step, moving):
-        step = difference_step(name, values[name])
-        low, high = (
-            objective.problem({**values, name: values[name] + change}, arrangement.types, grid)
-            for change in (-step, step)
-        )
-        change = high.transmission(rows, type_ids) - low.transmission(rows, type_ids)
         column[name] = blank + len(differences)
-        differences.append(problem.predict(rows, type_ids)[1] * change / (2 * step))
+        differences.append(continuum * derivative_by(name, values, passed_at))
     parts.append(sparse.csc_array(np.transpose(differences)))
     priors = [np.empty((0, blank + len(differences)))]
     if objective.astropy_continua:
