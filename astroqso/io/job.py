@@ -36,7 +36,7 @@ PATH_KEYS = ("file", "error_file", "lsf", "start", "atomic_data", "result")
 # Keys whose values are words from a fixed list. Capitals do not matter in them.
 _WORD_KEYS = {
     *("continuum", "medium", "profile", "broadening", "components", "free"),
-    *("strategy", "criterion", "noise", "prior"),
+    *("strategy", "criterion", "noise", "prior", "action"),
 }
 _SPELLINGS = {"normalised": "normalized", "vac": "vacuum"}
 # What word processors and web pages put in place of TOML's own marks.
@@ -100,7 +100,19 @@ def checked_job(content: Mapping[str, Any], folder: str | os.PathLike[str] = "")
             raise InputError(f"Each of the {name} must be a table under a line [[{name}]].")
         if name in job:
             job[name] = [_known(table, known, f"in [[{name}]]") for table in tables]
+    if "edits" in job:
+        job["edits"] = _checked_edits(job["edits"])
     return _with_paths(job, lambda key, path: _absolute(key, path, Path(folder)))
+
+
+def _checked_edits(edits: Any) -> list[Job]:
+    edits = [edits] if isinstance(edits, Mapping) else edits
+    if not isinstance(edits, list | tuple) or not all(isinstance(e, Mapping) for e in edits):
+        raise InputError("Each of the edits must be a table under a line [[edits]].")
+    for number, edit in enumerate(edits):
+        if "action" not in edit:
+            raise InputError(f'Edit {number} needs an action, as in action = "refit".')
+    return list(map(respelt, edits))
 
 
 def _known(table: Mapping[str, Any], known: tuple[str, ...], where: str) -> Job:

@@ -156,3 +156,11 @@ def test_choices_may_be_in_any_case(tmp_path):
         "noise": "stated",
         "spectra": [{"continuum": "fit", "free": ["shift"]}],
     }
+
+
+def test_the_action_of_an_edit_may_be_in_any_case():
+    edit = {"action": "Fix_Component", "absorber": 0, "component": 1, "names": "log_n_FeII"}
+    expected = edit | {"action": "fix_component"}
+    assert checked_job({"edits": [edit]}) == checked_job({"edits": edit}) == {"edits": [expected]}
+    with pytest.raises(InputError, match="Edit 1 needs an action"):
+        checked_job({"edits": [edit, {"low": 1.0}]})

@@ -164,3 +164,37 @@ def test_a_non_breaking_space_in_an_id_is_a_blank(tmp_path):
     path = tmp_path / "targets.csv"
     path.write_text("id,file,z_min,z_max\nQ\xa00002,a.txt,1,2\n", encoding="utf-8")
     assert Targets(path).ids == [target.id for target in Targets(path)] == ["Q 0002"]
+
+
+@pytest.mark.parametrize(
+    ("column", "cell", "value"),
+    [("budget", "200\xa0000", 200_000), ("interlopers", "Yes", True), ("interlopers", "no", False)],
+)
+def test_cells_as_spreadsheets_show_them(read, column, cell, value):
+    (target,) = read(f"{HEADER},{column}\na,f,1,2,{cell}\n")
+    assert target.keys[column] == value
+
+
+@pytest.mark.parametrize(
+    ("header", "message"),
+    [
+        ("id,file,z_min,zmax,z_quasar", "no column z_max in"),
+        ("name,file,z_quasar", "no column id in"),
+        ("id,file,z_qso", "no column z_min, z_max in .* id,file,z_quasar"),
+    ],
+)
+def test_a_slip_in_the_header_is_named_for_the_kind_of_table(read, header, message):
+    with pytest.raises(InputError, match=message):
+        read(f"{header}\n")
+
+
+def test_a_key_that_a_sight_line_lacks_is_not_passed_over_in_silence(read):
+    with pytest.warns(AstroqsoWarning, match="prior has no effect") as caught:
+        read("id,file,z_quasar,prior,b\nq,f,2.5,flat,-41.2\n")
+    assert len(caught) == 1
+
+
+def test_any_row_of_a_quasar_may_fill_a_column():
+    rows = [("q", "blue", "", "1.5"), ("q", "red", "2.5", "")]
+    targets = Targets(Table(rows=rows, names=["id", "file", "z_quasar", "ra"]))
+    assert targets.others() == (["z_quasar", "ra"], {"q": ["2.5", "1.5"]})

@@ -124,3 +124,9 @@ def test_any_numbers_come_back_exactly(rows, marks, exponent):
 def test_any_text_gives_a_table_or_our_error(text):
     with contextlib.suppress(InputError):
         assert parse_numbers(text, "a").values.ndim == 2
+
+
+@pytest.mark.parametrize("mark", [",", ";"])
+def test_a_mark_at_the_end_of_each_row_costs_no_column(mark):
+    text = "".join(f"{x} {flux} {error}{mark}\n" for x, flux, error in ROWS)
+    assert_array_equal(parse_numbers(text, "a").values, ROWS)

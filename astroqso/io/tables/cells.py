@@ -5,6 +5,9 @@ from collections.abc import Callable
 
 from astroqso.io.tables.numerals import MISSING, to_float
 
+# The marks between thousands that cannot be decimal marks.
+_THOUSANDS = re.compile(r"(?<=\d)[' \xa0\u202f\u2009](?=\d{3}(?!\d))")
+
 
 def is_empty(cell: str) -> bool:
     """Tell whether a cell gives no value."""
@@ -15,13 +18,13 @@ def large_number(cell: str) -> float:
     """Read a number that may have its thousands parted."""
     if re.fullmatch(r"[1-9]\d{0,2}([,.]\d{3})+", cell):
         raise ValueError("That mark may part thousands or decimals. Write the number without it.")
-    return to_float(re.sub(r"(?<=\d)[' \xa0\u202f\u2009](?=\d{3}(?!\d))", "", cell))
+    return to_float(_THOUSANDS.sub("", cell))
 
 
 def whole(cell: str) -> int:
     """Read a whole number from 0."""
     # A column with empty cells is often saved as floats.
-    if not (match := re.fullmatch(r"(\d+)(?:[.,]0{1,2})?", cell, re.ASCII)):
+    if not (match := re.fullmatch(r"(\d+)(?:[.,]0{1,2})?", _THOUSANDS.sub("", cell), re.ASCII)):
         raise ValueError("Write a whole number.")
     return int(match[1])
 
@@ -33,9 +36,9 @@ def count(cell: str) -> int | str:
 
 def truth(cell: str) -> bool:
     """Read true or false."""
-    if cell.lower() not in ("true", "false", "1", "0"):
+    if cell.lower() not in ("true", "yes", "1", "false", "no", "0"):
         raise ValueError("Write true or false.")
-    return cell.lower() in ("true", "1")
+    return cell.lower() in ("true", "yes", "1")
 
 
 def names(cell: str) -> list[str]:

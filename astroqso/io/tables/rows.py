@@ -14,6 +14,14 @@ from astroqso.errors import AstroqsoWarning, InputError
 from astroqso.io.tables.separators import BLANKS, dialect, sniff, split_cells
 
 
+class NoHeader(InputError):
+    """No line names all the required columns. The ``nearest`` line has these names."""
+
+    def __init__(self, message: str, nearest: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.nearest = nearest
+
+
 class Rows:
     """The rows of a text, below the first line that names all ``required`` columns.
 
@@ -50,9 +58,10 @@ class Rows:
                 nearest = names
         missing = ", ".join(name for name in self._required if name not in nearest)
         found = f" It has {', '.join(nearest)[:200]}." if nearest else ""
-        raise InputError(
+        raise NoHeader(
             f"There is no column {missing} in {self.name}.{found} "
-            f"Start it with the header {','.join(self._required)}."
+            f"Start it with the header {','.join(self._required)}.",
+            nearest,
         )
 
     def _as_header(self, line: str) -> tuple[str, list[str]]:

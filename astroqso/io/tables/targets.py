@@ -19,7 +19,7 @@ from astroqso.io.files import expanded
 from astroqso.io.job import PATH_KEYS, TABLE_KEYS, is_path
 from astroqso.io.tables import cells
 from astroqso.io.tables.numerals import to_float
-from astroqso.io.tables.rows import Rows, check_columns, column_name, note, read_ecsv
+from astroqso.io.tables.rows import NoHeader, Rows, check_columns, column_name, note, read_ecsv
 from astroqso.io.tables.text import read_text
 
 REQUIRED, OF_QUASARS = ("id", "file", "z_min", "z_max"), ("id", "file", "z_quasar")
@@ -97,18 +97,15 @@ class Targets:
                 text = _as_csv(read_ecsv(text, name))
         else:
             raise InputError(f"targets must be a path or a Table, not {type(source).__name__}.")
-        try:
-            self._rows, self.quasars = Rows(text, name, REQUIRED), False
-        except InputError as error:
-            try:
-                self._rows, self.quasars = Rows(text, name, OF_QUASARS), True
-            except InputError:
-                raise InputError(f"{error} For whole sight lines it is id,file,z_quasar.") from None
+        self._rows, self.quasars = _rows_and_kind(text, name)
         self.columns = self._rows.columns
         check_columns([each for each in self.columns if each not in _SILENT], _KNOWN, name)
         self._parsers = COLUMNS
         if self.quasars:
             self._parsers = {key: COLUMNS[key] for key in _OF_SPECTRUM} | _OF_QUASAR
+            # In a table of quasars, b is a Galactic latitude.
+            for key in sorted((COLUMNS.keys() - self._parsers.keys() - {"b"}) & {*self.columns}):
+                note(name, f"The column {key} has no effect on a whole sight line.")
         if "transitions" in self.columns:
             note(name, "The column transitions is ignored. Name them in a column lines.")
         self.ids = self._checked_ids()
@@ -131,12 +128,13 @@ class Targets:
                 yield Target(_id(rows[0]), {}, str(error))
 
     def others(self) -> tuple[list[str], dict[str, list[str]]]:
-        """Return the names of the user's own columns, and their cells in each id's first row."""
+        """Return the names of the user's own columns, and each id's first cell that is filled."""
         used = {"id", "transitions", "", *self._parsers} - {"z_quasar"}
         names = [name for name in dict.fromkeys(self.columns) if name not in used]
         found: dict[str, list[str]] = {}
         for _, row in self._rows if names else ():
-            found.setdefault(_id(row), [row[name] for name in names])
+            earlier = found.get(_id(row), [""] * len(names))
+            found[_id(row)] = [cell or row[name] for cell, name in zip(earlier, names, strict=True)]
         return names, found
 
     def _checked_ids(self) -> list[str]:
@@ -181,6 +179,23 @@ class Targets:
         if not self.quasars:
             keys["z"] = [keys.pop("z_min"), keys.pop("z_max")]
         return keys
+
+
+def _rows_and_kind(text: str, name: str) -> tuple[Rows, bool]:
+    """Return a table's rows, and whether they are quasars."""
+    try:
+        return Rows(text, name, REQUIRED), False
+    except NoHeader as error:
+        # With half a range of z, it is a table of absorbers that has a slip in its header.
+        if {"z_min", "z_max"} & {*error.nearest}:
+            raise
+        for_absorbers = error
+    try:
+        return Rows(text, name, OF_QUASARS), True
+    except NoHeader as error:
+        if "z_quasar" in error.nearest:
+            raise
+    raise InputError(f"{for_absorbers} For whole sight lines it is {','.join(OF_QUASARS)}.")
 
 
 def _of_quasar(rows: list[dict[str, Any]]) -> dict[str, Any]:

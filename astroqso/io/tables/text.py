@@ -161,6 +161,9 @@ def _cells(line: str, separator: str) -> list[str]:
         return []
     if "#" in line or "!" in line:
         line = re.split(r"\s[#!]", line)[0]
+    if separator == BLANKS:
+        # A mark at the end of each row would make words of the last column.
+        line = line.rstrip().rstrip(",;")
     return split_cells(line.strip().strip("|") if separator == "|" else line, separator)
 
 
