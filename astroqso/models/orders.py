@@ -15,20 +15,10 @@ import numpy as np
 from specutils import Spectrum
 
 from astroqso.errors import AstroqsoWarning, InputError
-from astroqso.models.spectrum_meta import PER_PIXEL, stated_meta
+from astroqso.models.spectrum_meta import PER_PIXEL, order_numbers, stated_meta
 
 # In a model's meta: for each of its spectra, the position of the one given, and the order or None.
 ORDERS = "orders"
-
-
-def order_numbers(meta: dict[str, Any], size: int) -> np.ndarray | None:
-    """Return each pixel's order, if a spectrum's meta tells them."""
-    if np.ndim(meta.get("order", 0)) == 0:
-        return None
-    order = np.asarray(meta["order"])
-    if order.shape != (size,) or order.dtype.kind not in "iu":
-        raise InputError(f'meta["order"] must be a whole number for each of the {size} pixels.')
-    return order
 
 
 def one_order(spectrum: Any, number: int) -> Spectrum:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from astropy import units as u
 
+from astroqso.errors import InputError
 from astroqso.models.wavelength_scale import (
     header_scale,
     medium_in,
@@ -43,6 +44,16 @@ def stated_meta(spectrum: Any) -> dict[str, Any]:
     for scale in (header_scale(header), *scales):
         meta |= {item: value for item, value in scale.items() if not meta.get(item)}
     return with_pipeline_scale(meta, header)
+
+
+def order_numbers(meta: dict[str, Any], size: int) -> np.ndarray | None:
+    """Return each pixel's order, if a spectrum's meta tells them."""
+    if np.ndim(meta.get("order", 0)) == 0:
+        return None
+    order = np.asarray(meta["order"])
+    if order.shape != (size,) or order.dtype.kind not in "iu":
+        raise InputError(f'meta["order"] must be a whole number for each of the {size} pixels.')
+    return order
 
 
 def with_meta(spectrum: Any, meta: dict[str, Any]) -> Any:

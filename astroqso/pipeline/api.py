@@ -14,9 +14,9 @@ from astroqso.io.job import respelt
 from astroqso.models.absorption import AbsorptionModel
 from astroqso.models.access import plan_of
 from astroqso.models.builder.build import build_model
-from astroqso.models.orders import ORDERS, one_order, order_numbers
+from astroqso.models.orders import ORDERS, one_order
 from astroqso.models.pixels import Pixels
-from astroqso.models.spectrum_meta import with_meta
+from astroqso.models.spectrum_meta import order_numbers, with_meta
 from astroqso.pipeline.from_fit import WARNINGS
 from astroqso.pipeline.keys import Keys, own_transitions, sort_keys
 from astroqso.pipeline.lsf import with_lsf

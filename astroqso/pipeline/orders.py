@@ -9,9 +9,9 @@ import numpy as np
 
 from astroqso.models.absorption import AbsorptionModel
 from astroqso.models.numbers import intervals, is_sequence
-from astroqso.models.orders import order_numbers
 from astroqso.models.pixels import Pixels
 from astroqso.models.plan import Range, Window
+from astroqso.models.spectrum_meta import order_numbers
 from astroqso.models.ties import Tie
 
 # An order joins a window if it has this many pixels there beyond the continuum's terms.

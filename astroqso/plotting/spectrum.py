@@ -16,9 +16,9 @@ from astroqso.constants import C_KMS
 from astroqso.errors import InputError
 from astroqso.models.lines import OutsideData, named_lines
 from astroqso.models.numbers import KMS, number, positive
-from astroqso.models.orders import order_numbers
 from astroqso.models.pixels import Pixels
 from astroqso.models.plan import Instrument
+from astroqso.models.spectrum_meta import order_numbers
 from astroqso.plotting import canvas
 
 STRONG = (
