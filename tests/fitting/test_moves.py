@@ -89,6 +89,22 @@ def test_a_handover_leaves_the_line_where_it_was():
     assert moves.problem.transmission(move.rows, move.type_ids) == pytest.approx(before, abs=0.005)
 
 
+def test_broad_interlopers_are_matched_only_in_both_lines_of_a_component(moves):
+    def matches(velocities, b):
+        state, line = state_of(moves, (1.0, 6.0, 12.0)), moves.lines[1][0]["wavelength"]
+        pairs = zip(np.unique(moves.lines[0]["wavelength"]), velocities, strict=True)
+        rows = [[rest * (1 + moved(1.0, v)) / line - 1, b, 0.0, 13.0] for rest, v in pairs]
+        state = moves.state(np.vstack([state.rows, rows]), np.array([0, 1, 1]))
+        found = Attribution(moves, state).broad_matches(0)
+        assert found in ([], [tuple(state.tags[1:])])
+        return bool(found)
+
+    assert matches((20, 30), 100.0)
+    assert not matches((20, 30), 20.0)  # A claim can replace these.
+    assert not matches((-60, 60), 100.0)  # They are not at one redshift.
+    assert not matches((250, 250), 100.0)  # No component lies beneath them.
+
+
 def test_a_release_and_a_claim_undo_each_other(moves):
     state = state_of(moves, (1.0, 6.0, 12.0))
     release, _ = Attribution(moves, state).release(np.array([0]))

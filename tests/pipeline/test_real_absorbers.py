@@ -82,12 +82,7 @@ def test_low_ions_agree_with_vpfit(scored):
         (["CIV 1548", "CIV 1550"], (2.1670, 2.1690), False),
         (["CIV 1548", "CIV 1550"], (2.2995, 2.3045), True),
         # Its bluer lines lie in the Lyman-α forest.
-        pytest.param(
-            ["FeII 2600", "FeII 2586"],
-            (0.8345, 0.8385),
-            False,
-            marks=pytest.mark.xfail(reason="a broad interloper in each line takes 0.07 dex"),
-        ),
+        (["FeII 2600", "FeII 2586"], (0.8345, 0.8385), False),
     ],
 )
 def test_systems_from_lines_a_range_and_a_width(shared, lines, z, saturated):

@@ -28,6 +28,8 @@ _RATIO_SLACK = 4.0
 _COINCIDENCES = 4
 # A transmission below this is zero within the noise of a good spectrum, and could hide any line.
 _NO_FLUX = 0.05
+# Two lines within this share of their combined width lie at the same place.
+_SAME_PLACE = 0.7
 
 
 class Attribution:
@@ -116,6 +118,25 @@ class Attribution:
                 found[frozenset(move.out)] = move
         return list(found.values())
 
+    def broad_matches(self, type_id: int) -> list[tuple[int, ...]]:
+        """Return sets of broad interlopers, as tags, that lie on several lines of some components.
+
+        Each is broader than a component of this type may be, so no claim can replace them. But
+        if they lie at one redshift in several lines, they probably hold absorption that belongs to
+        the components around that redshift.
+        """
+        lines, state = self._lines(type_id), self.state
+        broad = self._b > self.moves.bounds[1, type_id, B]
+        own = np.log1p(state.rows[state.type_ids == type_id, Z])
+        found = []
+        for centre, b in zip(self._centres[broad], self._b[broad], strict=True):
+            for log_z in centre - lines["log_wavelength"]:  # ln (1 + z), if it were that line
+                apart = self._apart(lines["log_wavelength"] + log_z, np.zeros(len(lines)), type_id)
+                matched = self.interlopers[broad & (apart < _SAME_PLACE).any(axis=0)]
+                if matched.size > 1 and (C_KMS * np.abs(own - log_z) < b).any():
+                    found.append(tuple(state.tags[matched].tolist()))
+        return list(dict.fromkeys(found))
+
     def _usual_ratios(self, type_id: int) -> np.ndarray:
         """Return a row with the ion ratios of a type's components so far, or else its prior's."""
         own = self.state.rows[self.state.type_ids == type_id]
@@ -138,6 +159,8 @@ class Attribution:
             row[slot] += math.log10(min(room[lines["slot"] == slot].min(), 1.0))
         b, depths = widths_and_depths(lines, row)
         areas, centres = depths * b, lines["log_wavelength"] + math.log1p(row[Z])
-        taken = (self._apart(centres, b, type_id) < 0.7) & (self._areas < 2.5 * areas[:, None])
+        taken = (self._apart(centres, b, type_id) < _SAME_PLACE) & (
+            self._areas < 2.5 * areas[:, None]
+        )
         out = self.state.tags[self.interlopers[taken.any(axis=0)]].tolist()
         return self.moves.move(tuple(out), row[None], type_id) if out else None

@@ -220,6 +220,24 @@ class Search:
                 present = set(move.out) <= set(greedy.state.tags.tolist())
                 if present and not greedy.attempt((type_id, frozenset(move.out))):
                     lines = self._try(move, lines)
+            for tags in lines.broad_matches(type_id):
+                present = set(tags) <= set(greedy.state.tags.tolist())
+                if present and not greedy.exhausted and not greedy.attempt(("share out", tags)):
+                    self._share_out(tags, type_id)
+            if lines.state is not greedy.state:
+                lines = Attribution(self.moves, greedy.state)
+
+    def _share_out(self, tags: tuple[int, ...], type_id: int) -> None:
+        """Remove some broad interlopers, and let the components beneath take their absorption."""
+        greedy, state = self.greedy, self.greedy.state
+        kept = ~np.isin(state.tags, tags)
+        # They can cover more components than a move refits, so all are refitted.
+        without = self.moves.state(state.rows[kept], state.type_ids[kept])
+        without = self.moves.polish(without, TOLERANCE * greedy.chi2_scale)
+        if greedy.score(without) < greedy.score(state) + 2 * _DETOUR * greedy.chi2_scale:
+            with self._detour(without, "naming lines"):
+                greedy.grow([type_id])
+                greedy.prune(greedy.auto_types)
 
     def _try(self, move: Move, lines: Attribution) -> Attribution:
         """Make a release or a claim, and add and drop components around it before judging it."""
