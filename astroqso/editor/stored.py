@@ -15,6 +15,7 @@ import numpy as np
 from astropy.table import Table, vstack
 
 from astroqso.analysis.interlopers import interloper_table
+from astroqso.analysis.sums import summed
 from astroqso.analysis.tables import tables
 from astroqso.analysis.velocity import JOINING_KMS, velocities, velocity, velocity_zeros
 from astroqso.constants import C_KMS
@@ -180,20 +181,6 @@ def _shifted(old: Row, log_n: float) -> Row:
     return ends | {"log_n": log_n}
 
 
-def _summed(log_n: np.ndarray, errors: np.ndarray, low: np.ndarray, high: np.ndarray) -> Row:
-    """Return the sum of independent columns, with its error and interval."""
-    columns = 10**log_n
-    whole = columns.sum()
-    below, above = (np.linalg.norm(10 ** np.minimum(end, 99.0) - columns) for end in (low, high))
-    return {
-        "log_n": math.log10(whole),
-        "log_n_err": np.linalg.norm(errors * columns) / whole,
-        "log_n_limit": math.nan,
-        "log_n_low": -math.inf if below >= 0.9 * whole else math.log10(whole - below),
-        "log_n_high": math.inf if above > 9 * whole else math.log10(whole + above),
-    }
-
-
 def _system_at(systems: Table, z: float) -> int:
     """Return the number of the system that a new absorber joins, or else of a new one."""
     apart = np.abs(velocity(np.clip(z, systems["z_min"], systems["z_max"]), z))
@@ -218,10 +205,7 @@ def _systems(old: Table, totals: list[Row], components: Table, absorbers: set[in
         if not parts:
             row |= _ABSENT | {"absorber": -1}
             continue
-        row |= max(parts, key=lambda each: each["log_n"]) | {"n_components": count}
-        if len(parts) > 1:
-            names = ("log_n", "log_n_err", "log_n_low", "log_n_high")
-            row |= _summed(*(np.array([each[name] for each in parts]) for name in names))
+        row |= summed(sorted(parts, key=lambda each: -each["log_n"]))
         own = components[np.isin(components["absorber"], [each["absorber"] for each in parts])]
         z, b, log_n = (np.array(own[name][own["ion"] == ion]) for name in ("z", "b", "log_n"))
         reach = (1 + z) * b / C_KMS
