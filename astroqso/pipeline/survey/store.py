@@ -27,6 +27,13 @@ CATALOGUE, TOTALS, STATUS = "catalogue.ecsv", "totals.ecsv", "status.ecsv"
 _Layout = dict[str, tuple[str, str | None]]
 
 _TYPES = {"int": np.int64, "float": np.float64, "bool": np.bool_, "str": np.str_}
+_WHOLE = r"(0|[1-9]\d{0,14})"
+# How a cell of a user's column shows its type.
+_FORMS = {
+    "bool": "True|False",
+    "int": rf"[+-]?{_WHOLE}",
+    "float": rf"(?i)[+-]?(({_WHOLE}(\.\d*)?|\.\d+)(e[+-]?\d+)?|nan|inf)",
+}
 # A catalogue has these columns even if no target was fitted.
 _CATALOGUE: _Layout = {
     "id": ("str", None),
@@ -148,7 +155,7 @@ class Store:
     ) -> None:
         """Write the catalogue, the totals and the status of these targets, one record at a time.
 
-        The user's own columns, with these ``names`` and each id's ``cells``, go into the last two.
+        The user's own columns, with these ``names`` and each id's ``cells``, go into all three.
         """
         layouts, versions = {"components": dict(_CATALOGUE), "totals": dict(_TOTALS)}, set()
         for record in self._records(ids):
@@ -156,7 +163,7 @@ class Store:
             for name, layout in layouts.items():
                 for key, column in record.get(name, {}).items():
                     layout.setdefault(key, (column["type"], column["unit"]))
-        taken, own = {*layouts["totals"], *_STATUS, "z"}, dict[str, tuple[str, str | None]]()
+        taken, own = set(_STATUS).union(*layouts.values()), dict[str, tuple[str, str | None]]()
         for index, name in enumerate(names):
             while name in taken or name in own:
                 name = f"target_{name}"
@@ -164,16 +171,15 @@ class Store:
         meta = {"astroqso_survey": FORMAT, "versions": sorted(versions)}
         with (
             _ecsv(self.folder / STATUS, _STATUS | own, meta) as status,
-            _ecsv(self.folder / CATALOGUE, layouts["components"], meta) as catalogue,
+            _ecsv(self.folder / CATALOGUE, layouts["components"] | own, meta) as catalogue,
             _ecsv(self.folder / TOTALS, layouts["totals"] | own, meta) as totals,
         ):
             for record in self._records(ids):
                 record["message"] = " ".join(record["message"].split())
                 passed = cells.get(record["id"], [])
                 status.writerow([*(record.get(key, "") for key in _STATUS), *passed])
-                catalogue.writerows(
-                    _rows(record, record.get("components", {}), layouts["components"])
-                )
+                rows = _rows(record, record.get("components", {}), layouts["components"])
+                catalogue.writerows([*row, *passed] for row in rows)
                 if record["status"] == "ok":
                     rows = _rows(record, _totals_of(record), layouts["totals"])
                     totals.writerows([*row, *passed] for row in rows)
@@ -201,12 +207,12 @@ def _rows(record: Record, stored: dict[str, Any], layout: _Layout) -> Iterator[t
 
 def _kind(cells: Iterable[str]) -> str:
     """Return the type of a user's column. Numbers such as 007, and long ones, stay text."""
-    kind = "int"
+    kinds = set()
     for cell in filter(None, cells):
-        if not re.fullmatch(r"[+-]?(0|[1-9]\d{0,14})(\.\d*)?([eE][+-]?\d+)?|nan", cell):
-            return "str"
-        kind = kind if re.fullmatch(r"[+-]?\d+", cell) else "float"
-    return kind
+        kinds.add(next((k for k, form in _FORMS.items() if re.fullmatch(form, cell)), "str"))
+    if kinds == {"int", "float"}:
+        return "float"
+    return kinds.pop() if len(kinds) == 1 else "str"
 
 
 def _checksum(record: Record) -> str:

@@ -169,10 +169,19 @@ def _fit(
         "chi2": float(result.chi2),
         "n_pixels": int(result.n_pixels),
         "seed": int(result.seed),
-        "components": _columns(result.components),
+        "components": _columns(_components(result)),
         "totals": _columns(getattr(result, "systems", result.totals)),
     }
     return Outcome(record, _picture(result) if figures else None)
+
+
+def _components(result: Any) -> Table:
+    """Return a fit's components. Those of a sight line get the number of their system."""
+    table = Table(result.components)
+    if "system" in result.totals.colnames:
+        systems = dict(result.totals.iterrows("absorber", "system"))
+        table["system"] = np.array([systems[each] for each in table["absorber"]], dtype=int)
+    return table
 
 
 def _columns(table: Table) -> dict[str, Any]:

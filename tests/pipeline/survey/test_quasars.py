@@ -39,6 +39,8 @@ def test_quasars_are_fitted_whole_and_resumed(folder, client):
     assert row["log_n_low"] < 13.6 < row["log_n_high"]
     (empty,) = survey.totals[survey.totals["id"] == "b"]
     assert (empty["flags"], empty["z_quasar"]) == ("not_detected", 2.7)
+    (cloud,) = survey.catalogue
+    assert (cloud["system"], cloud["ra"], cloud["plate"]) == (row["system"], 10.5, "007")
     assert run().reused == 2
     with (folder / "red.txt").open("a") as file:
         file.write("5101 1 0.025\n")
@@ -55,8 +57,13 @@ def test_absorbers_have_totals_and_their_own_columns(tmp_path, make_sample, clie
     sample.simulate("1.txt", sample.z[1], 8.0, seed=1)
     for row, ion in zip(sample.rows, ("one", "two"), strict=True):
         row["ion"] = ion
+    sample.rows[0] |= {"velocity": ".5", "bal": "True"}
     sample.save()
-    totals = fit_survey(sample.table, sample.job, tmp_path / "out", client=client).totals
+    survey = fit_survey(sample.table, sample.job, tmp_path / "out", client=client)
+    totals, (cloud,) = survey.totals, survey.catalogue
+    assert (cloud["ion"], cloud["target_ion"], cloud["target_velocity"]) == ("MgII", "one", 0.5)
+    assert totals["bal"].tolist() == [True, None] and totals["bal"].dtype == bool
+    assert survey.status["target_velocity"].tolist() == [0.5, None]
     assert list(totals["target_ion"]) == ["one", "two"]
     assert totals["log_n"][0] == pytest.approx(sample.log_n[0], abs=0.06)
     assert "upper_limit" in totals["flags"][1]
