@@ -220,7 +220,7 @@ def renewed(
     info.rejected = info.rejected[[is_fitted(index, at, at) for index, at in spikes]]
     info.warnings = [*[NOT_REFITTED] * (CHANGED in model.meta), *_notes(old, notes)]
     # A whole sight line always has some poor regions, and its report counts them.
-    info.warnings += [] if "tables" in info else poor_notes(info.poor_regions)
+    info.warnings += [] if "tables" in info else poor_notes(info.poor_regions, model)
     settings = settings_of(old)
     new = replace(old, model=model, fit_info=info, settings=settings, samples=None, rivals=None)
     _PIECES[new] = pieces

@@ -51,3 +51,14 @@ def test_the_result_keeps_the_warning():
     with pytest.warns(q.AstroqsoWarning, match="exclude leaves out nothing"):
         result = q.decompose(SPECTRUM, "MgII 2796", z=1.0, fwhm=50, exclude=[(559, 560)], seed=1)
     assert sum("exclude leaves out nothing" in note for note in result.warnings) == 1
+
+
+@pytest.mark.parametrize("interlopers", [False, True])
+def test_a_poor_fit_suggests_interlopers_only_if_they_are_off(interlopers):
+    # Nothing can mend a line that is far sharper than the stated resolution.
+    truth = q.AbsorptionModel(q.Voigt("MgII", 1.0, 6, 13.3), q.GaussianLSF(fwhm=7))
+    spectrum = q.simulate_spectrum(truth, np.arange(5580, 5620, 0.04), snr=100, seed=1)
+    with pytest.warns(q.AstroqsoWarning) as caught:
+        q.decompose(spectrum, "MgII", z=1.0, fwhm=40, components=1, interlopers=interlopers, seed=1)
+    (note,) = [str(each.message) for each in caught if "The fit is poor" in str(each.message)]
+    assert ("set interlopers" in note) != interlopers

@@ -80,7 +80,7 @@ def conclude(
     if findings.finished and (searched.auto_types or len(poor)):
         scale = float(np.median(noise["error_factor"]))
         notes += doubts(model, objective.data, scale, weighting.plain)
-    notes += _passed_over_notes(findings) + poor_notes(bearing)
+    notes += _passed_over_notes(findings) + poor_notes(bearing, model)
     if not findings.finished:
         notes.append("The fit was interrupted. It is the best so far, and is unfinished.")
     for note in notes:
@@ -249,14 +249,16 @@ def _bearing(poor: np.ndarray, final: Arrangement, problem: Problem) -> np.ndarr
     return poor[np.array(hit, dtype=bool)]
 
 
-def poor_notes(poor: np.ndarray) -> list[str]:
+def poor_notes(poor: np.ndarray, model: AbsorptionModel) -> list[str]:
     """Return a warning that lists the worst of these regions, if there are any."""
     if not len(poor):
         return []
     worst = np.sort(np.sort(poor, order="reduced_chi2")[-_MOST_PLACES:])
     where = ", ".join(f"{low:.2f} to {high:.2f} Å" for _, low, high, _ in worst)
     more = f", and in {len(poor) - len(worst)} more places" if len(poor) > len(worst) else ""
+    has_interlopers = any(each.unrelated for each in plan_of(model).absorbers)
+    cure = "" if has_interlopers else " set interlopers,"
     return [
         f"The fit is poor at {where}{more}. Check z, the ion and the resolution. If other "
-        "lines lie there, add them as an absorber, set interlopers, or exclude them."
+        f"lines lie there, add them as an absorber,{cure} or exclude them."
     ]
