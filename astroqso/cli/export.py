@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--table",
         default="components",
         metavar="NAME",
-        help="components (the default), totals, measurements, interlopers or excitation",
+        help="components (the default), totals, measurements, interlopers, excitation or systems",
     )
     add_relative_to(parser)
     add_overwrite(parser)

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import argparse
-import os
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from astroqso.cli import flags
-from astroqso.cli.console import INTERRUPTED, progress_bar, say
-from astroqso.errors import AstroqsoWarning, InputError, Interrupted
+from astroqso.cli.running import check_outputs, deliver, is_same, searched
+from astroqso.errors import InputError
 
 if TYPE_CHECKING:
     from astroqso.pipeline.result import Result
@@ -35,62 +33,33 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Fit, write the files, and show the result."""
     from astroqso.io.files import expanded
-    from astroqso.io.job import job_paths
     from astroqso.io.results.report import report_text
     from astroqso.pipeline import outputs
 
     job, source = _job(args), expanded(args.files[0])
     folder = expanded(args.out or f"{flags.stem(source)}_fit")
     # A job that lies where its copy would go stays as the user wrote it.
-    in_place = _same(source, folder / outputs.JOB)
-    names = [*outputs.NAMES, *[outputs.JOB] * (not in_place)]
-    for path in job_paths(job):
-        if any(_same(path, folder / name) for name in names):
-            raise InputError(f"The fit reads {path}, and would replace it. Choose another --out.")
-    outputs.check_folder(folder, names, args.overwrite)
+    in_place = is_same(source, folder / outputs.JOB)
+    check_outputs(job, folder, [*outputs.NAMES, *[outputs.JOB] * (not in_place)], args.overwrite)
     result = fitted(job, args.threads)
     return conclude(result, report_text(result), None if in_place else job, folder, args.overwrite)
 
 
 def fitted(job: dict[str, Any], threads: int | None = None) -> Result:
-    """Run a job behind a progress bar. Warnings go into the result, and Ctrl-C ends it early."""
+    """Run a job behind a progress bar."""
     from astroqso.pipeline.job import run_job
 
-    result = None
-    try:
-        with warnings.catch_warnings(record=True) as caught, progress_bar() as progress:
-            warnings.simplefilter("always", AstroqsoWarning)
-            result = run_job(job, threads=threads, progress=progress)
-    except Interrupted as interrupt:
-        result = interrupt.result
-    finally:
-        for each in caught:
-            if result is None or each.category is not AstroqsoWarning:
-                warnings.warn(each.message, stacklevel=1)
-            elif str(each.message) not in result.warnings:
-                result.fit_info["warnings"].append(str(each.message))
-    return result
+    return searched(lambda progress: run_job(job, threads=threads, progress=progress))
 
 
 def conclude(
     result: Result, report: str, job: dict[str, Any] | None, folder: Path, overwrite: bool
 ) -> int:
-    """Write a fit's files, show its report even if that fails, and return the exit status."""
+    """Write a fit's files, show its report, and return the exit status."""
     from astroqso.pipeline.outputs import write_outputs
 
-    try:
-        write_outputs(result, job, folder, overwrite)
-        report += f"\n\nThe figure is {folder / 'fit.png'}, and the tables lie beside it."
-    finally:
-        print(report)
-        # The warnings come last, where they are seen.
-        for note in result.warnings:
-            say(f"Warning: {note}")
-    return 0 if result.finished else INTERRUPTED
-
-
-def _same(first: Path, second: Path) -> bool:
-    return os.path.realpath(first) == os.path.realpath(second)
+    where = f"The figure is {folder / 'fit.png'}, and the tables lie beside it."
+    return deliver(result, report, lambda: write_outputs(result, job, folder, overwrite), where)
 
 
 def _job(args: argparse.Namespace) -> dict[str, Any]:

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import argparse
-import os
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from astroqso.cli import flags
-from astroqso.cli.console import INTERRUPTED, progress_bar, say
-from astroqso.errors import AstroqsoWarning, InputError, Interrupted
+from astroqso.cli.running import check_outputs, deliver, searched
+from astroqso.errors import InputError
 
 if TYPE_CHECKING:
     from astroqso.pipeline.sightline_result import Sightline
@@ -45,27 +43,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Search, write the files, and show the systems."""
     from astroqso.io.files import expanded
-    from astroqso.io.job import checked_job, job_paths
+    from astroqso.io.job import checked_job
     from astroqso.io.results.sightline_report import sightline_text
     from astroqso.pipeline import sightline_outputs as outputs
-    from astroqso.pipeline.outputs import check_folder
 
     job = checked_job({"spectra": _spectra(args)})
     folder = expanded(args.out or f"{flags.stem(expanded(args.files[0]))}_sightline")
-    for path in job_paths(job):
-        if os.path.realpath(path) in (os.path.realpath(folder / name) for name in outputs.NAMES):
-            raise InputError(f"The fit reads {path}, and would replace it. Choose another --out.")
-    check_folder(folder, outputs.NAMES, args.overwrite)
+    check_outputs(job, folder, outputs.NAMES, args.overwrite)
     result = _fitted(job["spectra"], args)
-    report = sightline_text(result, result.systems)
-    try:
-        outputs.write_outputs(result, job["spectra"], folder, args.overwrite, args.atlas)
-        report += f"\n\nThe table is {folder / 'systems.ecsv'}, and the other files lie beside it."
-    finally:
-        print(report)
-        for note in result.warnings:
-            say(f"Warning: {note}")
-    return 0 if result.finished else INTERRUPTED
+    return deliver(
+        result,
+        sightline_text(result, result.systems),
+        lambda: outputs.write_outputs(result, job["spectra"], folder, args.overwrite, args.atlas),
+        f"The table is {folder / 'systems.ecsv'}, and the other files lie beside it.",
+    )
 
 
 def _spectra(args: argparse.Namespace) -> list[dict[str, Any]]:
@@ -87,7 +78,7 @@ def _spectra(args: argparse.Namespace) -> list[dict[str, Any]]:
 
 
 def _fitted(spectra: list[dict[str, Any]], args: argparse.Namespace) -> Sightline:
-    """Search behind a progress bar. Warnings go into the result, and Ctrl-C ends it early."""
+    """Search behind a progress bar."""
     from astroqso.pipeline.sightline import run_sightline
 
     keys = flags.given(args, (*_SEARCH, "z_quasar", "threads", "systems", "start"))
@@ -95,12 +86,4 @@ def _fitted(spectra: list[dict[str, Any]], args: argparse.Namespace) -> Sightlin
         if len(ends) % 2:
             raise InputError(f"--unnamed takes pairs of wavelengths, but got {len(ends)} numbers.")
         keys["unnamed"] = list(zip(ends[::2], ends[1::2], strict=True))
-    with warnings.catch_warnings(record=True) as caught, progress_bar() as progress:
-        warnings.simplefilter("always", AstroqsoWarning)
-        try:
-            result = run_sightline({"spectra": spectra} | keys, progress=progress)
-        except Interrupted as interrupt:
-            result = interrupt.result
-    ours = [str(each.message) for each in caught if each.category is AstroqsoWarning]
-    result.fit_info["warnings"] = list(dict.fromkeys([*ours, *result.warnings]))
-    return result
+    return searched(lambda progress: run_sightline({"spectra": spectra} | keys, progress=progress))

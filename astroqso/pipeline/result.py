@@ -157,8 +157,9 @@ class Result(Fit):
             The file to make.
         format : {"csv", "ecsv", "fits", "latex", "fort.13", "fort.26"}, optional
             By default, that of the file's suffix.
-        table : {"components", "totals", "measurements", "interlopers", "excitation"}, optional
-            Which to write. VPFIT's formats hold only the components.
+        table : str, optional
+            ``"components"``, ``"totals"``, ``"measurements"``, ``"interlopers"``, ``"excitation"``,
+            or a sight line's ``"systems"``. VPFIT's formats hold only the components.
         overwrite : bool, optional
             Whether a file that exists may be replaced.
         """
@@ -167,8 +168,11 @@ class Result(Fit):
             temporary.write_bytes(content)
 
     def _exported(self, format: str, name: str) -> bytes:
-        if name not in TABLES:
-            raise unknown("table", name, TABLES)
+        known = (*TABLES, *["systems"] * hasattr(self, "systems"))
+        if name == "systems" and name not in known:
+            raise InputError("Only a whole sight line has systems. This fit has totals.")
+        if name not in known:
+            raise unknown("table", name, known)
         table = getattr(self, name)
         if not self.finished:
             warnings.warn(

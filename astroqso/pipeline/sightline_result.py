@@ -177,4 +177,5 @@ class Sightline(Result):
         return sightline_text(self, self.systems, self.warnings)
 
     def _repr_html_(self) -> str:
-        return sightline_html(self, self.systems)
+        figure: Any = self.plot()
+        return sightline_html(self, self.systems, figure._repr_png_())

@@ -146,7 +146,7 @@ def _latex_cell(row: Any, name: str) -> str:
     text = cell(row, name)
     if text == DASH:
         return "---"
-    if name in ("flags", INTERVAL):
+    if name in ("flags", "notes", INTERVAL):
         return _escaped(text.replace("_", " "))
     if name in ("ion", "line") and (parts := _ION.fullmatch(text)):
         return rf"{parts[1]}\,\textsc{{{parts[2].lower()}}}{parts[3]}"

@@ -91,6 +91,10 @@ def cell(row: Any, name: str) -> str:
         return flags.replace(",", ", ")
     if name == "velocity":
         return f"{row[name]:z.1f}"
+    if name == "z" and "z_err" not in row.colnames:
+        return f"{row[name]:z.5f}"
+    if name == "notes":
+        return str(row[name]).replace(",", ", ")
     if name == INTERVAL:
         low, high = row["log_n_low"], row["log_n_high"]
         return f"{low:.2f} to {high:.2f}" * math.isfinite(high - low)
@@ -104,6 +108,8 @@ def cell(row: Any, name: str) -> str:
         return f"< {limit:{'#.2g' if name == 'ew' else '.2f'}}"
     if not math.isfinite(row[name]):
         return ""
+    if name == "log_n" and "log_n_low" in row.colnames and math.isinf(row["log_n_low"]):
+        return DASH  # The interval is open at both ends.
     if name == "log_n_aod" and "saturated" in row["flags"]:
         return f"> {row[name]:.2f}"
     return _with_error(name, row[name], row[f"{name}_err"])
@@ -115,6 +121,8 @@ def shown_columns(table: Table) -> list[str]:
     idle = {n for n in ("absorber", "spectrum", "flags") if n in names and not any(table[n])}
     idle |= {"ion"} if "line" in names else set()
     shown = [n for n in names if f"{n}_err" in names or (n in _LABELS and n not in idle)]
+    if "z_min" in names:  # A sight line's systems.
+        shown = ["system", "ion", "z", "n_components", "log_n", "flags", "notes"]
     if "velocity" in shown:
         shown.remove("velocity")
         shown.insert(shown.index("z") + 1, "velocity")
@@ -263,6 +271,12 @@ def _section_html(section: Section) -> str:
     return f"<table>{_tagged('caption', [section.title])}{head}<tbody>{body}</tbody></table>"
 
 
+def image_html(png: bytes) -> str:
+    """Return a figure for a notebook."""
+    source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
+    return f'<img src="{source}" alt="The fit" style="max-width: 100%">'
+
+
 def report_html(fit: Fit, png: bytes | None = None) -> str:
     """Return a fit for a notebook, with a figure. A long table of components is folded away."""
     parts = list(map(_section_html, sections(fit)))
@@ -274,9 +288,7 @@ def report_html(fit: Fit, png: bytes | None = None) -> str:
     elif len(fit.components):
         parts.insert(0, components)
     if png is not None:
-        source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
-        image = f'<img src="{source}" alt="The fit" style="max-width: 100%">'
-        parts.insert(len(parts) if is_long(fit) else 0, image)
+        parts.insert(len(parts) if is_long(fit) else 0, image_html(png))
     head = f"<p>{_tagged('strong', [headline(fit)])}</p>"
     # These classes keep a notebook from reading a user's $ as mathematics.
     return f'<div class="tex2jax_ignore mathjax_ignore">{head}{"".join(parts)}</div>'

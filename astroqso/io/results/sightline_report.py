@@ -5,13 +5,14 @@ from __future__ import annotations
 import html
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from astroqso.io.results.report import (
     Section,
     cell,
     counted,
     headline,
+    image_html,
     printable,
     remarks,
     section_text,
@@ -25,12 +26,24 @@ if TYPE_CHECKING:
 _HEADER = ("system", "z", "ion", "components", "log N", "σ", "evidence", "notes")
 
 
+def is_doubtful(row: Any) -> bool:
+    """Return whether a row of ``systems`` has components that may not be of its ion."""
+    doubted = "doubtful" in row["notes"] or "upper_limit" in row["flags"]
+    return bool(row["n_components"] and doubted)
+
+
+def if_real(row: Any) -> str:
+    """Return the fitted column of a row whose interval is open below, or else nothing."""
+    is_open = row["n_components"] and row["log_n_low"] == -math.inf
+    return f"{row['log_n']:.2f} if real" if is_open else ""
+
+
 def sightline_text(fit: Fit, systems: Table, notes: Sequence[str] = ()) -> str:
     """Return the ions that were found in each system, with ``notes`` as warnings at the end."""
     rows, last = [], None
     for row in systems[systems["n_components"] > 0]:
         words = [
-            *filter(None, row["notes"].split(",")),
+            *filter(None, [if_real(row), *row["notes"].split(",")]),
             *[f"or {row['rival']}"] * bool(row["rival"]),
         ]
         rows.append(
@@ -60,7 +73,7 @@ def sightline_text(fit: Fit, systems: Table, notes: Sequence[str] = ()) -> str:
     return "\n\n".join(filter(None, [headline(fit), table, "\n".join(lines)]))
 
 
-def sightline_html(fit: Fit, systems: Table) -> str:
-    """Return the same for a notebook."""
+def sightline_html(fit: Fit, systems: Table, png: bytes) -> str:
+    """Return the same for a notebook, below a figure."""
     text = html.escape(sightline_text(fit, systems, fit.warnings))
-    return f'<pre class="tex2jax_ignore mathjax_ignore">{text}</pre>'
+    return f'{image_html(png)}<pre class="tex2jax_ignore mathjax_ignore">{text}</pre>'
