@@ -15,6 +15,7 @@ from astroqso.editor.change import Change
 from astroqso.editor.lines import ranges_of
 from astroqso.engine.arrays import Z
 from astroqso.io.results.report import cell
+from astroqso.io.results.sightline_report import is_doubtful
 from astroqso.models.access import plan_of
 from astroqso.pipeline.result import Result
 
@@ -101,7 +102,7 @@ class Inventory:
 
     @cached_property
     def doubts(self) -> list[Doubt]:
-        """Poor regions, values at a bound, loose columns and interlopers, each the worst first."""
+        """Poor regions, values at a bound, loose columns or names, and interlopers; worst first."""
         info, found = self.result.fit_info, []
         for spectrum, low, high, chi2 in np.sort(info["poor_regions"], order="reduced_chi2")[::-1]:
             text = f"a poor fit, with a reduced χ² of {chi2:.1f}"
@@ -118,7 +119,22 @@ class Inventory:
                 bounded.append(Doubt(f"{name} is at a bound ({row['at_bound']})", *ends))
             elif line["depth"] > 1 and (error := row["log_n_err"]) > _LOOSE_DEX:
                 loose.append(Doubt(f"{name} has a loose column (± {error:.1f} dex)", *ends))
+            elif self._is_doubtful(line):
+                loose.append(Doubt(f"{name} has a doubtful name", *ends))
         return found + bounded + loose + unnamed
+
+    @cached_property
+    def _doubtful(self) -> set[tuple[int, str]]:
+        """The absorber and the ion of each name of which a sight line's search was not sure."""
+        if not (tables := self.result.fit_info.get("tables")):
+            return set()
+        names = {(row["system"], row["ion"]) for row in tables["systems"] if is_doubtful(row)}
+        totals = tables["totals"].iterrows("absorber", "system", "ion")
+        return {(absorber, ion) for absorber, system, ion in totals if (system, ion) in names}
+
+    def _is_doubtful(self, line: Any) -> bool:
+        feature = self.feature(line)
+        return feature is not None and (line["absorber"], feature.ion) in self._doubtful
 
     def title(self, line: Any) -> str:
         """Return which line of which component this is."""
@@ -147,6 +163,7 @@ class Inventory:
         names |= {"log_n": "log N = {}", "temperature": "T = {} K", "flags": "{}"}
         texts = {name: cell(row, name) for name in names if name in row.colnames}
         parts = [names[n].format(text).replace("= <", "<") for n, text in texts.items() if text]
+        parts += ["doubtful name"] * self._is_doubtful(line)
         for state in ("fixed", "tied"):
             if own := [k for k, p in self.clouds[index].parameters.items() if getattr(p, state)]:
                 parts.append(f"{state}: {', '.join(own)}")

@@ -46,11 +46,9 @@ def applied(result: Result, edit: Mapping[str, Any]) -> Result:
 
 
 def replayed(job: Job, **running: Any) -> Result:
-    """Run a job with edits: fit it or open its ``result``, and then make each in turn."""
+    """Run a checked job with edits: fit it or open its ``result``, and then make each in turn."""
     job = dict(job)
     edits = job.pop("edits", [])
-    if not isinstance(edits, list | tuple) or not all(isinstance(e, Mapping) for e in edits):
-        raise InputError("Each of the edits must be a table under a line [[edits]].")
     if "result" in job:
         result = Result.read(job.pop("result"))
         if idle := [k for k, v in job.items() if v != (result.seed if k == "seed" else [])]:

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from astropy.table import Table, vstack
 
+from astroqso.analysis.flags import TOTAL_FLAGS
 from astroqso.analysis.interlopers import interloper_table
 from astroqso.analysis.sums import summed
 from astroqso.analysis.tables import tables
@@ -157,10 +158,14 @@ def _totals(
             elif renewal.intervals is not None and members <= renewal.fresh:
                 new = dict(fitted[(fitted["absorber"] == index) & (fitted["ion"] == ion)][0])
                 both = np.array([[row.get("log_n_err", math.nan)], [new["log_n_err"]]])
+                unproven = _is_unproven(row, len(own), old["systems"])
                 row |= new | {"log_n_err": (error := _errors(both[0], both[1], renewal)[0])}
                 if error > new["log_n_err"]:
                     row["log_n_low"] = min(row["log_n_low"], row["log_n"] - SIGMAS * error)
                     row["log_n_high"] = max(row["log_n_high"], row["log_n"] + SIGMAS * error)
+                if unproven:
+                    flags = dict.fromkeys([*TOTAL_FLAGS.split(row["flags"]), "upper_limit"], True)
+                    row |= {"log_n_low": -math.inf, "flags": TOTAL_FLAGS.join(flags)}
             elif renewal.intervals is None:
                 row |= {"n_components": len(own), "log_n": math.log10((10 ** own["log_n"]).sum())}
                 row |= {"log_n_low": math.nan, "log_n_high": math.nan}
@@ -169,6 +174,16 @@ def _totals(
                 row |= _shifted(row, math.log10((10 ** own["log_n"]).sum()))
                 row["n_components"] = len(own)
     return [rows[key] for key in sorted(rows, key=lambda key: key[0])]
+
+
+def _is_unproven(total: Row, count: int, systems: Table) -> bool:
+    """Return whether the search left a total open below, and its verdict on the name still holds.
+
+    A refit takes the name as given, so it cannot close that end.
+    """
+    own = systems[(systems["system"] == total["system"]) & (systems["ion"] == total["ion"])]
+    judged = any(math.isfinite(dict(row).get("evidence", math.nan)) for row in own)
+    return judged and total["n_components"] == count and "upper_limit" in total["flags"]
 
 
 def _shifted(old: Row, log_n: float) -> Row:
