@@ -5,20 +5,23 @@ from __future__ import annotations
 import itertools
 import math
 import os
-from collections import defaultdict
+import textwrap
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_pdf import PdfPages
+from matplotlib.font_manager import FontProperties
+from matplotlib.textpath import text_to_path
 
-from astroqso.atomic import Transition, find_lines, is_limit
-from astroqso.constants import C_KMS, TAU_SCALE
+from astroqso.atomic import Transition, find_lines
+from astroqso.constants import C_KMS
 from astroqso.errors import InputError
 from astroqso.io.results.report import cell
-from astroqso.models.access import plan_of, values_of
+from astroqso.io.results.sightline_report import if_real, is_doubtful, sightline_text
 from astroqso.models.numbers import interval
+from astroqso.plotting.atlas_lines import Arm, Mark, arms_of, marks_of
 from astroqso.plotting.canvas import (
     BLUE,
     DARK,
@@ -33,77 +36,51 @@ from astroqso.plotting.canvas import (
     heading,
     name_panel,
     new_figure,
+    shade,
     stack,
 )
 
-_ROWS = 5  # on a page
+_PAGE = (11.7, 8.3)  # A4, in inches
+_ROWS, _TEXT_ROWS = 4, 66  # on a page
+_LABEL_POINTS = 5.0
 # A row spans so many widths of the instrument, but at least so many km/s.
 _ROW_FWHM, _ROW_KMS = 350.0, 4000.0
-# A line is marked from this central optical depth on.
-_MARKED = 0.03
-_MOST_PANELS = 24
+# Where spectra overlap, one is left out if it has this many times the noise of another.
+_NOISIER = 3.0
+_MOST_PANELS = 36
 # Where they are covered, these are shown even if a system lacks them.
 _ALWAYS = ("HI 1215", "CIV 1548", "CIV 1550", "SiIV 1393", "CII 1334", "MgII 2796", "MgII 2803")
-
-
-class _Arm(NamedTuple):
-    """One spectrum's pixels by vacuum wavelength. Those that were not fitted have a NaN model."""
-
-    wavelength: np.ndarray
-    flux: np.ndarray
-    error: np.ndarray
-    continuum: np.ndarray
-    model: np.ndarray
-
-
-class _Mark(NamedTuple):
-    """One transition of one system, at the wavelengths of those components in which it shows."""
-
-    line: Transition
-    system: int
-    wavelengths: np.ndarray
-    depth: float
 
 
 class Atlas:
     """The pages of one sight line's result."""
 
     def __init__(self, result: Any) -> None:
-        self.result, self.plan, self.arms = result, plan_of(result.model), []
-        values = values_of(result.model)
-        for index, instrument in enumerate(self.plan.instruments):
-            own = result.pixels[result.pixels["spectrum"] == index]
-            true = instrument.true_wavelength(own["wavelength"], values.get(f"shift_{index}", 0.0))
-            flux = np.where(own["error"] > 0, own["flux"], np.nan)
-            rest = (np.asarray(own[name]) for name in ("error", "continuum", "model"))
-            self.arms.append(_Arm(true, flux, *rest))
+        self.result, self.arms = result, arms_of(result)
         self.fwhm = float(result.windows["fwhm"].min())
-        self.marks = list(self._marks())
-
-    def _marks(self) -> Iterator[_Mark]:
-        table = self.result.components
-        found: dict[tuple[Transition, int], list[np.ndarray]] = defaultdict(list)
-        for index, ion, system in self.result.totals.iterrows("absorber", "ion", "system"):
-            own = table[(table["absorber"] == index) & (table["ion"] == ion)]
-            z, b, log_n = (np.asarray(own[name]) for name in ("z", "b", "log_n"))
-            for line in self.plan.absorbers[index].lines:
-                if line.ion == ion and not is_limit(line):
-                    depths = TAU_SCALE * line.f * line.wavelength * 10**log_n / b
-                    found[line, system].append(np.array([line.wavelength * (1 + z), depths]))
-        for (line, system), parts in found.items():
-            wavelengths, depths = np.hstack(parts)
-            if (shown := depths >= np.clip(depths.max(), _MARKED / 2, _MARKED)).any():
-                yield _Mark(line, system, wavelengths[shown], depths.max())
+        self.marks = marks_of(result, self.arms)
+        self.doubtful = {(e["system"], e["ion"]) for e in result.systems if is_doubtful(e)}
 
     def write(self, path: os.PathLike[str]) -> None:
         """Write all pages to a PDF."""
         with PdfPages(path, metadata={"CreationDate": None}) as pdf:
             pdf.savefig(self.overview((0.0, math.inf)))
+            for page in self._report_pages():
+                pdf.savefig(page)
             rows = self._rows()
             for first in range(0, len(rows), _ROWS):
                 pdf.savefig(self._page(rows[first : first + _ROWS], labels=True))
             for system in dict.fromkeys(self.result.systems["system"].tolist()):
                 pdf.savefig(self.system_page(system))
+
+    def _report_pages(self) -> Iterator[Figure]:
+        """Yield the table of systems, which is the key to the numbers in the labels."""
+        text = sightline_text(self.result, self.result.systems, self.result.warnings)
+        lines = [part for line in text.split("\n") for part in textwrap.wrap(line, 170) or [""]]
+        for first in range(0, len(lines), _TEXT_ROWS):
+            figure, style = new_figure(*_PAGE), PLAIN | {"fontsize": 7, "family": "monospace"}
+            figure.text(0.05, 0.96, "\n".join(lines[first : first + _TEXT_ROWS]), style, va="top")
+            yield figure
 
     def _fitted(self) -> np.ndarray:
         return np.sort(np.concatenate([e.wavelength[np.isfinite(e.model)] for e in self.arms]))
@@ -131,29 +108,45 @@ class Atlas:
         return self._page(list(itertools.pairwise(edges)), labels=count <= 2 * _ROWS)
 
     def _page(self, rows: Sequence[tuple[float, float]], labels: bool) -> Figure:
-        height = 1.5 * (_ROWS if len(rows) > 3 else len(rows) + 0.5) + 0.8
-        figure = new_figure(11.7, height)
-        step = (1 - 0.8 / height) / (_ROWS if len(rows) > 3 else len(rows))
+        # In inches: the margins above and below, and a row with the numbers beneath it.
+        above, below, numbers = 0.4, 0.25, 0.27
+        step = (_PAGE[1] - above - below) / _ROWS
+        height = above + below + step * len(rows)
+        figure = new_figure(_PAGE[0], height)
         for index, (low, high) in enumerate(rows):
-            bottom = 1 - 0.35 / height - (index + 1) * step + 0.15 / height
-            ax = figure.add_axes((0.05, bottom, 0.935, step - 0.27 / height))
-            self._draw_row(ax, low, high)
+            bottom = height - above - (index + 1) * step + numbers
+            ax = figure.add_axes((0.06, bottom / height, 0.925, (step - numbers) / height))
+            share = self._label_row(ax, low, high, 72 * (step - numbers)) if labels else 1.0
+            self._draw_row(ax, low, high, share)
             if labels:
-                self._label_row(ax, low, high)
+                self._shade_poor(ax, self.arms, low, high)
         ax.set_xlabel("Vacuum wavelength (Å)", **PLAIN)
-        key = {"data": DARK, "model": VERMILION, "continuum": BLUE, "error": GREEN}
-        key |= {"metal [n]": PURPLE, "H I": SKY, "no name": ORANGE} if labels else {}
-        for index, (text, colour) in enumerate(key.items()):
-            figure.text(0.05 + 0.1 * index, 1 - 0.2 / height, text, color=colour, **PLAIN)
+        figure.text(0.012, 0.5, "Flux", PLAIN, rotation=90, ha="center", va="center")
+        key = {"data": DARK, "not fitted": GREY, "model": VERMILION, "continuum": BLUE}
+        key |= {"error": GREEN}
+        if labels:
+            key |= {"metal [system]": PURPLE, "H I": SKY, "no name": ORANGE}
+            key |= {"? doubtful name": DARK, "shaded: poor fit": DARK}
+        left = 0.06
+        for text, colour in key.items():
+            figure.text(left, 1 - 0.28 / height, text, color=colour, **PLAIN)
+            left += (_points(text, PLAIN["fontsize"]) / 72 + 0.3) / _PAGE[0]
         return figure
 
-    def _draw_row(self, ax: Axes, low: float, high: float) -> None:
+    def _draw_row(self, ax: Axes, low: float, high: float, share: float) -> None:
+        """Draw the spectra in the lower ``share`` of a row."""
         top = 0.0
         for arm in self.arms:
             part = slice(*arm.wavelength.searchsorted([low, high]))
+            least = np.min([e.noise_at(arm.wavelength[part]) for e in self.arms], axis=0)
+            shown = np.where(arm.noise[part] > _NOISIER * least, np.nan, 1.0)
             # More points than a page resolves would only make the file large.
             size = max((part.stop - part.start) // 2500, 1)
-            x, flux, error, level, model = (_binned(each[part], size) for each in arm)
+            x = _binned(arm.wavelength[part], size)
+            flux, error, level, model = (
+                _binned(each[part] * shown, size)
+                for each in (arm.flux, arm.error, arm.continuum, arm.model)
+            )
             if np.isfinite(level).any():
                 top = max(top, float(np.nanquantile(level, 0.98)))
             unfitted = np.where(np.isnan(model), flux, np.nan)
@@ -162,49 +155,70 @@ class Atlas:
             for values, colour in ((error / size**0.5, GREEN), (level, BLUE), (model, VERMILION)):
                 ax.plot(x, values, color=colour, lw=0.5)
         top = top or 1.0
-        ax.set(xlim=(low, high), ylim=(-0.08 * top, 1.95 * top), yticks=[0, float(f"{top:.1g}")])
+        ax.set(xlim=(low, high), yticks=[0, float(f"{top:.2g}")])
+        ax.set_ylim(-0.08 * top, (1.3 / share - 0.08) * top)
         ax.tick_params(labelsize=7, direction="in")
         ax.yaxis.set_major_formatter("{x:g}")
 
-    def _label_row(self, ax: Axes, low: float, high: float) -> None:
+    def _shade_poor(
+        self, ax: Axes, arms: Sequence[Arm], low: float, high: float, centre: float | None = None
+    ) -> None:
+        """Shade the poor regions in a range of wavelength, in velocity if there is a ``centre``."""
+        poor = np.concatenate([arm.poor for arm in arms])
+        poor = poor[(poor[:, 1] > low) & (poor[:, 0] < high)]
+        if poor.size:
+            shade(ax, (C_KMS * np.log(poor / centre) if centre else poor).tolist(), "poor fit")
+
+    def _doubt(self, line: Transition, system: int) -> str:
+        return " ?" * ((system, line.ion) in self.doubtful)
+
+    def _label_row(self, ax: Axes, low: float, high: float, points: float) -> float:
+        """Label the lines of a row that is so many ``points`` high. Return the share left below."""
         place, labels = ax.get_xaxis_transform(), []
         ticks: dict[str, list[float]] = {PURPLE: [], SKY: [], ORANGE: []}
         ticks[ORANGE] = [e for e in self.result.interlopers["wavelength"] if low < e < high]
         for mark in self.marks:
-            inside = mark.wavelengths[(low < mark.wavelengths) & (mark.wavelengths < high)]
-            ticks[SKY if mark.line.ion == "HI" else PURPLE] += inside.tolist()
-            if inside.size and mark.system >= 0 and (mark.line.ion != "HI" or mark.line.f > 0.005):
-                labels.append((float(inside.mean()), mark))
+            inside = mark.visible & (low < mark.wavelengths) & (mark.wavelengths < high)
+            is_hydrogen = mark.line.ion == "HI"
+            ticks[SKY if is_hydrogen else PURPLE] += mark.wavelengths[inside].tolist()
+            if inside.any() and mark.system >= 0 and (not is_hydrogen or mark.line.f > 0.005):
+                middle = np.average(mark.wavelengths[inside], weights=mark.depths[inside])
+                text = f"{mark.line.name} [{mark.system}]{self._doubt(mark.line, mark.system)}"
+                labels.append((float(middle), text, BLUE if is_hydrogen else "#8E3A6B"))
+        longest = max((_points(text, _LABEL_POINTS) for _, text, _ in labels), default=0.0)
+        foot = max(1 - (1.1 * longest + 3) / points, 0.4)
         for colour, wavelengths in ticks.items():
-            ax.vlines(wavelengths, 0.58, 0.63, color=colour, lw=0.6, transform=place)
-        # Labels that would touch are moved to the right, and a line leads back to their ticks.
-        last, gap = -math.inf, (high - low) / 125
-        for wavelength, mark in sorted(labels, key=lambda each: each[0]):
-            last = max(wavelength, last + gap)
-            colour = BLUE if mark.line.ion == "HI" else "#8E3A6B"
-            if last > wavelength:
-                ax.plot([wavelength, last], [0.63, 0.66], color=colour, lw=0.3, transform=place)
-            style = PLAIN | {"fontsize": 4.2, "color": colour, "rotation": 90, "clip_on": False}
-            ax.text(
-                last,
-                0.66,
-                f"{mark.line.name} [{mark.system}]",
-                style,
-                ha="center",
-                va="bottom",
-                transform=place,
-            )
+            ax.vlines(wavelengths, foot - 0.07, foot - 0.03, color=colour, lw=0.6, transform=place)
+        # A label that has moved aside has a line that leads back to its ticks.
+        labels.sort()
+        places = _spread([each[0] for each in labels], low, high, (high - low) / 130)
+        for (wavelength, text, colour), x in zip(labels, places, strict=True):
+            if x != wavelength:
+                ax.plot([wavelength, x], [foot - 0.03, foot], color=colour, lw=0.3, transform=place)
+            style = PLAIN | {"fontsize": _LABEL_POINTS, "color": colour, "rotation": 90}
+            ax.text(x, foot, text, style, ha="center", va="bottom", transform=place)
+        return foot - 0.07
 
     def _panels(self, system: int, z: float) -> list[Transition]:
-        """Return the lines to show of a system: each ion's strongest first, and then the others."""
-        own = sorted((e for e in self.marks if e.system == system), key=lambda each: -each.depth)
-        lines = [mark.line for mark in own] + [find_lines(name)[0] for name in _ALWAYS]
-        lines = [e for e in dict.fromkeys(lines) if self._arm_at(e.wavelength * (1 + z))]
+        """Return the lines to show of a system.
+
+        Each ion's strongest comes first. Then come those nearest to an optical depth of 1, since
+        they give the column.
+        """
+        own = [mark for mark in self.marks if mark.system == system and mark.visible.any()]
+        own.sort(key=lambda mark: -mark.depths.max())
+        strongest = list({mark.line.ion: mark for mark in reversed(own)}.values())[::-1]
+        own.sort(key=_distance_from_unit_depth)
+        lines = [mark.line for mark in (*strongest, *own)] + [find_lines(e)[0] for e in _ALWAYS]
+        # The close members of a multiplet have one name, and share a panel.
+        names = [line.name for line in lines]
+        lines = [lines[names.index(name)] for name in dict.fromkeys(names)]
+        lines = [line for line in lines if self._arm_at(line.wavelength * (1 + z))]
         ions = [line.ion for line in lines]
         rank = sorted(range(len(lines)), key=lambda i: ions[:i].count(ions[i]))[:_MOST_PANELS]
         return sorted((lines[i] for i in rank), key=lambda e: (e.ion != "HI", e.ion, -e.f))
 
-    def _arm_at(self, wavelength: float) -> _Arm | None:
+    def _arm_at(self, wavelength: float) -> Arm | None:
         """Return the spectrum that shows a wavelength best, if any was fitted there."""
         best, found = 0.0, None
         for arm in self.arms:
@@ -230,17 +244,13 @@ class Atlas:
         axes = stack(limits, "Flux over continuum")
         for ax, line, ends in zip(axes, lines, limits, strict=True):
             self._draw_panel(ax, line, system, z, ends)
+            name_panel(ax, line.name + self._doubt(line, system))
+            # What holds for an ion is written once, on its first panel.
             own = rows[rows["ion"] == line.ion]
-            name_panel(ax, line.name)
-            if len(own):
-                doubt = " ?" * ("doubtful" in own["notes"][0])
-                name_panel(ax, cell(own[0], "log_n") + doubt, right=True)
-        words = [
-            w
-            for w in rows["notes"][0].split(",")
-            if w not in ("doubtful", "forest", "telluric", "")
-        ]
-        words += [f"or {rival}" for rival in dict.fromkeys(rows["rival"]) if rival]
+            if len(own) and line is next(each for each in lines if each.ion == line.ion):
+                name_panel(ax, _verdict(own[0]), right=True)
+        of_ions = ("doubtful", "forest", "telluric", "")
+        words = [word for word in rows["notes"][0].split(",") if word not in of_ions]
         heading(axes[0], ", ".join([f"System {system}", f"z = {z:z.5f}", *words]).replace("_", " "))
         return axes[0].figure  # type: ignore[return-value]
 
@@ -251,15 +261,18 @@ class Atlas:
         ax.set(xlim=ends, ylim=(-0.12, 1.3))
         if (arm := self._arm_at(centre)) is None:
             return
-        part = slice(*arm.wavelength.searchsorted(centre * np.exp(np.array(ends) / C_KMS)))
+        low, high = centre * np.exp(np.array(ends) / C_KMS)
+        first, last = arm.wavelength.searchsorted([low, high])
+        part = slice(max(first - 1, 0), last + 1)
+        self._shade_poor(ax, [arm], low, high, centre)
         v, level = C_KMS * np.log(arm.wavelength[part] / centre), arm.continuum[part]
         ax.plot(v, arm.flux[part] / level, color=DARK, lw=0.6, drawstyle="steps-mid")
         ax.plot(v, arm.model[part] / level, color=VERMILION, lw=0.9)
         ax.axhline(1, color=GREY, lw=0.5, ls=":")
-        noise = float(np.nanmedian(np.append(arm.error[part] / level, 0.0)))
+        noise = arm.noise_scale * float(np.nanmedian(np.append(arm.error[part] / level, 0.0)))
         depth = 1 - float(np.nanmin(np.append(arm.model[part] / level, 1.0)))
         span = min(max(1.25 * depth + 3 * noise, 0.1), 1.12)
-        ax.set_ylim(1 - 1.1 * span, 1 + max(0.3 * span, min(3 * noise, 0.6)))
+        ax.set_ylim(1 - 1.2 * span, 1 + max(0.3 * span, min(3 * noise, 0.6)))
         place = ax.get_xaxis_transform()
         foreign = [np.asarray(self.result.interlopers["wavelength"])]
         for mark in self.marks:
@@ -276,6 +289,32 @@ class Atlas:
         others = C_KMS * np.log(np.concatenate(foreign) / centre)
         others = others[(ends[0] < others) & (others < ends[1])]
         ax.vlines(others, 0.93, 0.98, color=GREY, lw=0.7, transform=place)
+
+
+def _verdict(row: Any) -> str:
+    """Return an ion's column in a system, with what else its lines may be."""
+    column = f"log N = {cell(row, 'log_n')}".replace("= <", "<").replace("= >", ">")
+    rival = f"or {row['rival']}" * bool(row["rival"])
+    return "\n".join(filter(None, [rival, if_real(row), column]))
+
+
+def _distance_from_unit_depth(mark: Mark) -> float:
+    return abs(math.log(mark.depths.max()))
+
+
+def _points(text: str, size: float) -> float:
+    """Return the length of a text."""
+    return text_to_path.get_text_width_height_descent(text, FontProperties(size=size), False)[0]
+
+
+def _spread(places: Sequence[float], low: float, high: float, gap: float) -> list[float]:
+    """Return sorted places, moved so that they lie a ``gap`` apart and within a range."""
+    gap, moved = min(gap, (high - low) / (len(places) + 1)), list(places)
+    for i in range(len(moved)):
+        moved[i] = max(moved[i], moved[i - 1] + gap if i else low + gap / 2)
+    for i in reversed(range(len(moved))):
+        moved[i] = min(moved[i], moved[i + 1] - gap if i + 1 < len(moved) else high - gap / 2)
+    return moved
 
 
 def _binned(values: np.ndarray, size: int) -> np.ndarray:
