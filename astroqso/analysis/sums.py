@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -34,9 +35,7 @@ def summed(rows: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
         np.linalg.norm(10 ** np.minimum(end, _HIGHEST_LOG_N) - columns) for end in (low, high)
     )
     bears = columns > _BEARING * whole
-    passed_on = {
-        flag for i in np.flatnonzero(bears) for flag in TOTAL_FLAGS.split(rows[i]["flags"])
-    }
+    passed_on = {flag for row in compress(rows, bears) for flag in TOTAL_FLAGS.split(row["flags"])}
     raised = {
         "saturated": "saturated" in passed_on,
         "lower_limit": np.isposinf(high[bears]).any() or above > _OPEN_ABOVE * whole,

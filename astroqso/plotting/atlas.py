@@ -21,7 +21,7 @@ from astroqso.errors import InputError
 from astroqso.io.results.report import cell
 from astroqso.io.results.sightline_report import if_real, is_doubtful, sightline_text
 from astroqso.models.numbers import interval
-from astroqso.plotting.atlas_lines import Arm, Mark, arms_of, marks_of
+from astroqso.plotting.atlas_lines import Arm, arms_of, marks_of
 from astroqso.plotting.canvas import (
     BLUE,
     DARK,
@@ -203,12 +203,12 @@ class Atlas:
         """Return the lines to show of a system.
 
         Each ion's strongest comes first. Then come those nearest to an optical depth of 1, since
-        they give the column.
+        they give the column. Those that are too faint to see come last, as a check of the name.
         """
-        own = [mark for mark in self.marks if mark.system == system and mark.visible.any()]
-        own.sort(key=lambda mark: -mark.depths.max())
+        own = [mark for mark in self.marks if mark.system == system]
+        own.sort(key=lambda mark: (not mark.visible.any(), -mark.depths.max()))
         strongest = list({mark.line.ion: mark for mark in reversed(own)}.values())[::-1]
-        own.sort(key=_distance_from_unit_depth)
+        own.sort(key=lambda mark: (not mark.visible.any(), abs(math.log(mark.depths.max()))))
         lines = [mark.line for mark in (*strongest, *own)] + [find_lines(e)[0] for e in _ALWAYS]
         # The close members of a multiplet have one name, and share a panel.
         names = [line.name for line in lines]
@@ -292,14 +292,11 @@ class Atlas:
 
 
 def _verdict(row: Any) -> str:
-    """Return an ion's column in a system, with what else its lines may be."""
+    """Return an ion's column in a system, with where its lines lie and what else they may be."""
     column = f"log N = {cell(row, 'log_n')}".replace("= <", "<").replace("= >", ">")
     rival = f"or {row['rival']}" * bool(row["rival"])
-    return "\n".join(filter(None, [rival, if_real(row), column]))
-
-
-def _distance_from_unit_depth(mark: Mark) -> float:
-    return abs(math.log(mark.depths.max()))
+    place = ", ".join(word for word in ("forest", "telluric") if word in row["notes"])
+    return "\n".join(filter(None, [place, rival, if_real(row), column]))
 
 
 def _points(text: str, size: float) -> float:

@@ -95,7 +95,7 @@ def marks_of(result: Any, arms: Sequence[Arm]) -> list[Mark]:
             clearest[system, line.ion] = sigmas.max(), marks[-1]
     for _, mark in clearest.values():
         mark.visible[:] = True
-    return [mark for mark in marks if mark.visible.any() or mark.depths.max() >= _MARKED]
+    return [mark for mark in marks if mark.visible.any() or mark.depths.max() >= _MARKED / 2]
 
 
 def _components(result: Any) -> dict[tuple[Transition, int], np.ndarray]:

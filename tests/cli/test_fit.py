@@ -103,7 +103,9 @@ def test_ctrl_c_keeps_the_best_fit_so_far(capsys, monkeypatch):
         if len(reports) == 3:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr("astroqso.cli.fit.progress_bar", contextmanager(lambda: (yield progress)))
+    monkeypatch.setattr(
+        "astroqso.cli.running.progress_bar", contextmanager(lambda: (yield progress))
+    )
     assert main([*FIT, "--seed", "1"]) == 130
     shown = capsys.readouterr()
     assert shown.out.startswith("UNFINISHED") and shown.err.count("unfinished") == 1
