@@ -26,10 +26,10 @@ from astroqso.pipeline.sightline import fit_sightline
 from astroqso.pipeline.sightline_result import Sightline
 from astroqso.sightline.species import SEEDS
 
-# Absorbers that are planted together lie so many km/s apart, and there are at most so many.
+# At most _TOGETHER absorbers are planted at once, at least _APART_KMS from one another.
 _APART_KMS, _TOGETHER = 4000.0, 8
-# A row within so many km/s of a planted absorber is that one. None is planted within so many of a
-# system that the ion already shows.
+# A row within _MATCH_KMS of a planted absorber is that one. None is planted within _CLEAR_KMS of a
+# system that already shows the ion.
 _MATCH_KMS, _CLEAR_KMS = 50.0, 300.0
 _NAMES = ("z", "b", "log_n", "significance", "found", "log_n_found")
 
@@ -117,7 +117,7 @@ def _lines(ion: str) -> list[Transition]:
 
 def _metals(result: Sightline) -> Table:
     table = result.systems
-    return table[(table["n_components"] > 0) & (table["ion"] != "HI")]
+    return table[(table["log_n_low"] > -math.inf) & (table["ion"] != "HI")]
 
 
 def _near(row: Any, z: float) -> bool:

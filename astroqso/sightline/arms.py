@@ -29,7 +29,7 @@ from astroqso.models import forward
 from astroqso.models.builder.instruments import Observation
 from astroqso.models.plan import Absorber, Component, Plan, Range
 
-# The noise is measured in runs of so many pixels, which gives its variance to about 7 %.
+# The noise is measured in runs of this many pixels, which gives its variance to about 7 %.
 _NOISE_PIXELS = 1200
 # With fewer clear pixels than this, the first guess is the better estimate.
 _LEAST_PIXELS = 150
@@ -38,6 +38,13 @@ _LEAST_PIXELS = 150
 _FAULT = 0.02
 # No continuum is known to better than this share over the width of a line.
 _RIPPLE = 0.002
+# A pixel counts as lying on a sky line as its error rises between these factors above its quiet
+# neighbours'.
+_SKY_PEAK = (1.3, 2.0)
+# Clouds that are too narrow to be resolved saturate unseen, which spoils the ratios of an ion's
+# lines. So while lines are being named, each is trusted only to these shares of its depth, at these
+# FWHM in km/s. They were chosen on XQR-30, on Q0002-422 and on planted doublets.
+_NAMING_FWHM, NAMING_ERROR = (7.0, 25.0), (0.02, 0.07)
 _TYPICAL_B = 12.0  # km/s, of the lines that the noise is to be judged for
 
 
@@ -54,8 +61,8 @@ def redshift_of(velocity: float) -> float:
 class Arm:
     """The pixels of one spectrum that lie outside the ranges that are ``left_out``.
 
-    ``x`` is their position in vacuum, ``level`` their continuum, and ``index`` their place among
-    all pixels. ``scatter`` is the white noise that would hide a line as well as the true noise
+    ``x`` is their position in vacuum, and ``index`` their place among all pixels.
+    ``scatter`` is the white noise that would hide a line as well as the true noise
     does, and ``sigma`` adds to that what the model itself may have wrong.
     """
 
@@ -79,8 +86,13 @@ class Arm:
         edges = np.linspace(0, self.size, max(round(self.size / _NOISE_PIXELS), 1) + 1).astype(int)
         self._runs = [slice(*pair) for pair in itertools.pairwise(edges)]
         self.noise = [Noise()] * len(self._runs)
-        self.level, self.scatter, self.sigma = np.ones(self.size), self.error, self.error
-        self.spikes, self._inflation = np.zeros(self.size, dtype=bool), np.ones(self.size)
+        self.continuum, self.scatter, self.sigma = np.ones(self.size), self.error, self.error
+        quiet = ndimage.percentile_filter(self.error[::4], 35, 51, mode="reflect")
+        peaks = self.error / np.repeat(quiet, 4)[: self.size]
+        self.on_sky = np.interp(peaks, _SKY_PEAK, [0.0, 1.0])
+        self.spikes, self.ignored = np.zeros((2, self.size), dtype=bool)
+        self._inflation = np.ones(self.size)
+        self.naming_error = float(np.interp(self.fwhm, _NAMING_FWHM, NAMING_ERROR))
 
     @property
     def size(self) -> int:
@@ -122,13 +134,16 @@ class Arm:
             self.noise[index] = noise if noise.scale > 0.02 else Noise()
         self.sigma = self.error * np.sqrt(self._variance())
 
-    def weigh(self, transmission: np.ndarray | None, estimate: bool = True) -> None:
-        """Measure the noise about the continuum, or about a fit with this ``transmission``."""
-        excess = (self.flux - self.level) / self.error
+    def weigh(self, transmission: np.ndarray | None, estimate: bool, depth_error: float) -> None:
+        """Measure the noise about the continuum, or about a fit with this ``transmission``.
+
+        ``depth_error`` is the share by which the model may miss the depth of a whole line.
+        """
+        excess = (self.flux - self.continuum) / self.error
         absorbed = -np.minimum(excess, 0) * self.error
         residuals = excess
         if transmission is not None:
-            absorbed = self.level * (1 - transmission)
+            absorbed = self.continuum * (1 - transmission)
             residuals = excess + absorbed / self.error
         sky = np.ones(self.size)
         if estimate:
@@ -149,8 +164,13 @@ class Arm:
         pixels_in_line = 2 * math.sqrt(math.pi) * self._line_sigma
         self.scatter = self.error * np.sqrt(self._variance() * self._inflation)
         variance = self.scatter**2 + (_FAULT * absorbed) ** 2
-        variance += pixels_in_line * (_RIPPLE * (self.level - absorbed)) ** 2
-        self.sigma = np.sqrt(variance) * np.where(self.spikes, 1e4, 1.0)
+        variance += pixels_in_line * (depth_error * absorbed) ** 2
+        variance += pixels_in_line * (_RIPPLE * (self.continuum - absorbed)) ** 2
+        self.sigma = np.sqrt(variance) * np.where(self.spikes | self.ignored, 1e4, 1.0)
+
+    def ignore(self, pixels: np.ndarray) -> None:
+        """Take the weight from some pixels, but keep them for the continuum."""
+        self.sigma, self.ignored = self.sigma * np.where(pixels, 1e4, 1.0), pixels
 
     def _measured(self, noise: Noise, residuals: np.ndarray, clear: np.ndarray) -> Noise:
         """Mask what stands out from the noise, and measure it on the rest."""
@@ -163,9 +183,14 @@ class Arm:
             noise = found if found and found.scale > 0.02 else noise
         return noise
 
+    def excess_noise(self) -> np.ndarray:
+        """Return the noise at each pixel over its stated error, in units of the arm's median."""
+        variance = self._variance()
+        return np.sqrt(variance / np.median(variance))
+
     def misfit(self, transmission: np.ndarray) -> np.ndarray:
         """Return the mean square of the residuals over the noise in poor regions, and else 1."""
-        residuals = (self.flux - self.level * transmission) / self.sigma
+        residuals = (self.flux - self.continuum * transmission) / self.sigma
         residuals *= np.sqrt(self._variance()) / self._scale()
         return np.concatenate(
             [
@@ -183,7 +208,7 @@ class Arm:
         return (self.number, *np.median(each, axis=0).tolist())
 
     def smoothed(self, values: np.ndarray, kms: float) -> np.ndarray:
-        """Return the mean of some values over so many km/s, weighted by the noise."""
+        """Return the mean of some values over ``kms`` km/s, weighted by the noise."""
         size, weights = int(kms / self.step) | 1, (np.median(self.sigma) / self.sigma) ** 2
         total = ndimage.uniform_filter1d(weights, size, mode="nearest")
         return ndimage.uniform_filter1d(values * weights, size, mode="nearest") / (total + 1e-12)

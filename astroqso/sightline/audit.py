@@ -8,12 +8,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from astroqso.sightline.arms import redshift_of
-from astroqso.sightline.clouds import Family, Rival
-from astroqso.sightline.decomposition import Decomposition
+from astroqso.sightline.clouds import Family, Rival, strong_lines
 from astroqso.sightline.naming import Naming
-from astroqso.sightline.penalties import COMPANION, CROWDED_NAME, MARGIN, family_penalty
-from astroqso.sightline.phases import GAP_KMS, Phases
+from astroqso.sightline.penalties import CROWDED_NAME, MARGIN, family_penalty
+from astroqso.sightline.phases import GAP_KMS
 from astroqso.sightline.species import SEEDS
 from astroqso.sightline.systems import significance
 
@@ -27,8 +25,9 @@ _COMPANION_KMS = 40.0  # how near a family must lie to another, to count as part
 class Audit:
     """The moves that take names away, or exchange them."""
 
-    def __init__(self, fit: Decomposition, phases: Phases, naming: Naming) -> None:
-        self.fit, self.phases, self.naming = fit, phases, naming
+    def __init__(self, naming: Naming) -> None:
+        self.naming, self.fit, self.phases = naming, naming.fit, naming.phases
+        self.claims, self.components = naming.claims, naming.phases.components
         self._apart: set[tuple[object, ...]] = set()
 
     def join_families(self) -> None:
@@ -48,11 +47,11 @@ class Audit:
             # Two large families would take long to join, and each is well held by its own lines.
             if not self._merge(small, large) and len(fit.members[small]) <= _FEW_CLOUDS:
                 mark = fit.mark()
-                self.phases.release(small, small.ions)
+                self.claims.release(small, small.ions)
                 self.phases.forget()
                 joined = self.phases.complete(large)
-                self.phases.refine(joined)
-                self.phases.tidy(joined)
+                self.components.refine(joined)
+                self.claims.tidy(joined)
                 if fit.score > mark.score + _SIMPLER:
                     fit.undo(mark)
 
@@ -69,28 +68,34 @@ class Audit:
             log_n[slots] = cloud.log_n
             new.append(large.cloud(cloud.velocity, cloud.b, log_n))
         if merged := fit.attempt(clouds, new, _SIMPLER * len(new)) is not None:
-            self.phases.refine(large)
+            self.components.refine(large)
         return merged
 
-    def _update_penalty(self, family: Family) -> None:
+    def _update_penalty(self, family: Family, expected: bool = True) -> None:
         """Give a family the penalty that follows from all that is now known around it."""
         clouds = self.fit.clouds(family)
-        v = np.array([cloud.velocity for cloud in clouds])
+        v, b = np.array([(cloud.velocity, cloud.b) for cloud in clouds]).T
+        log_n = np.array([cloud.log_n for cloud in clouds])
+        of_ion = {ion: self.fit.penalties.of_ion(clouds, ion, expected) for ion in family.ions}
         penalties = []
         for seed in (seed for seed in SEEDS if set(seed.ions) <= set(family.ions)):
-            if rate := float(self.naming.rates(seed, v, family).max()):
-                others = [ion for ion in family.ions if ion not in seed.ions]
-                for_ions = sum(self.phases.ion_penalty(family, ion) for ion in others)
-                penalties.append(for_ions + family_penalty(rate, len(seed.ions)))
-        kin = [f for f in self.fit.metals if f is not family and f.phase == family.phase]
-        apart = [np.abs(v - cloud.velocity).min() for f in kin for cloud in self.fit.members[f]]
-        if min(apart, default=math.inf) < _COMPANION_KMS:
-            penalties.append(
-                COMPANION + sum(self.phases.ion_penalty(family, e) for e in family.ions[1:])
-            )
+            slot = family.ions.index(seed.ions[0])
+            tau = strong_lines(seed.ions[0])[1][0] * 10 ** log_n[:, slot] / b
+            # The thickest cloud is the one that must have the lines that the seed needs.
+            support = self.naming.proposals.support(seed, v, tau, b)[tau.argmax()]
+            if rate := float(self.naming.proposals.rates(seed, v, family).max() * support):
+                others = sum(of_ion[ion] for ion in family.ions if ion not in seed.ions)
+                penalties.append(others + float(family_penalty(rate, len(seed.ions))))
         crowding = min(self.fit.penalties.crowding(cloud.footprint.x) for cloud in clouds)
+        penalties = [each + CROWDED_NAME * crowding for each in penalties]
+        further = sum(of_ion[ion] for ion in family.ions[1:])
+        for other in self.fit.metals:
+            if other is not family and other.phase == family.phase:
+                kin = self.fit.clouds(other)
+                if min(np.abs(v - cloud.velocity).min() for cloud in kin) < _COMPANION_KMS:
+                    penalties.append(self.fit.penalties.of_companion(kin, family.ions[0]) + further)
         # Ions that could not have begun a family cannot hold one up.
-        family.penalty = min(penalties, default=1e3) + CROWDED_NAME * crowding
+        family.penalty = min(penalties, default=1e3)
 
     def weigh(self, family: Family, last: bool) -> None:
         """Measure the evidence for a family and for each of its ions, and drop what falls short."""
@@ -107,6 +112,8 @@ class Audit:
                 self._update_penalty(family)
         family.ion_evidence = evidence
         if last or len(fit.members[family]) * len(family.ions) < _BEYOND_DOUBT:
+            if not family.given:
+                self._update_penalty(family, expected=False)
             _, _, family.evidence, rival = self._test(family, family.ions, MARGIN)
             family.rivals = {ion: rivals.get(ion) or rival for ion in family.ions}
 
@@ -119,24 +126,25 @@ class Audit:
         """
         fit, mark = self.fit, self.fit.mark()
         velocities = [cloud.velocity for cloud in fit.clouds(family)]
-        rest = self.phases.release(family, ions)
-        evidence, found, rival = fit.score - mark.score, None, None
+        rest = self.claims.release(family, ions)
+        released = fit.mark()
+        evidence, gain, best, rival = released.score - mark.score, 0.0, None, None
         if evidence < _BEYOND_DOUBT:
-            found = self.naming.rival(fit.since(mark).come, velocities)
-        if found and found[0] > 0:
-            gain, other = found
-            rival = Rival(f"{other.seed.ions[0]} {redshift_of(other.velocity):z.5f}", gain)
+            for claim in self.naming.rivals(fit.since(mark).come, velocities):
+                gain, best = max((gain, best), (claim.make()[0], claim), key=lambda each: each[0])
+                fit.undo(released)
+        if best:
+            rival = Rival.at(best.ion, best.velocity, gain)
             if gain > max(evidence, MARGIN) + 1 and not family.given:
-                if better := self.naming.adopt(other):
-                    own = Rival(f"{ions[0]} {redshift_of(velocities[0]):z.5f}", evidence)
-                    better.evidence = gain
-                    better.rivals = dict.fromkeys(better.ions, own if evidence > 0 else None)
+                if better := best.make()[1]:
+                    own = Rival.at(ions[0], velocities[0], evidence)
+                    better.rivals = {best.ion: own if evidence > 0 else None}
                 return False, rest, evidence, rival
         if stays := evidence > least or family.given:
             fit.undo(mark)
         return stays, rest, evidence, rival
 
     def _is_plain(self, family: Family, ion: str) -> bool:
-        """Return whether an ion shows so strongly, in so many clouds, that it needs no test."""
+        """Return whether an ion is strong enough, in enough clouds, to need no test."""
         clouds = self.fit.clouds(family)
         return len(clouds) > 5 and significance(self.fit, clouds, ion) > 30 * math.sqrt(len(clouds))

@@ -15,11 +15,11 @@ from astroqso.atomic.lyman import LIMITS
 from astroqso.constants import C_KMS, TAU_SCALE
 from astroqso.engine.arrays import EXPECTED, FAINT, LOG_N, B, Z
 from astroqso.engine.profiles import LYMAN_LIMIT
-from astroqso.fitting.absorption.posterior.priors import priors_of
+from astroqso.fitting.absorption.posterior.priors import priors_of, typical_b
 from astroqso.models.forward import line_records
 from astroqso.models.lines import default_ranges
 from astroqso.models.plan import Absorber, Component, Plan
-from astroqso.sightline.arms import Arm
+from astroqso.sightline.arms import Arm, redshift_of
 from astroqso.sightline.species import PHASES, RATIO_SPREAD
 
 # The length of a row, which has room for the phase with the most ions.
@@ -30,7 +30,7 @@ _SCATTER = {"low": 0.3, "high": 0.4, "hot": 0.4}
 LEAST_HYDROGEN_B = 9.0
 # A line counts as part of a cloud's footprint from this central optical depth on.
 _VISIBLE = 0.05
-# A damped line reaches into the data from so many km/s beyond them.
+# A damped line reaches into the data from this many km/s beyond them.
 _WINGS_KMS = 3000.0
 
 
@@ -47,6 +47,11 @@ class Rival(NamedTuple):
 
     name: str
     evidence: float
+
+    @classmethod
+    def at(cls, ion: str, velocity: float, evidence: float) -> Rival:
+        """Return the rival of an ion at c ln(1 + z)."""
+        return cls(f"{ion} {redshift_of(velocity):z.5f}", evidence)
 
 
 @dataclass(eq=False)
@@ -147,6 +152,7 @@ class Coverage:
         x = np.sort(np.concatenate([arm.x for arm in arms]))
         gaps = np.flatnonzero(np.diff(x) > max(max(4 * arm.step, arm.fwhm) for arm in arms))
         self.starts, self.ends = x[np.append(0, gaps + 1)], x[np.append(gaps, -1)]
+        self.ranges = list(zip(self.starts.tolist(), self.ends.tolist(), strict=True))
 
     def holds(self, x: np.ndarray, reach: np.ndarray | float = 0.0) -> np.ndarray:
         """Return whether pixels lie within ``reach`` of each position."""
@@ -188,19 +194,27 @@ def _template(
     for name, slot in absorber.parameters().items():
         bounds[:, slot] = ranges.get(name, (0.0, 0.0))
     bounds[0, B] = max(least_b(fwhm), LEAST_HYDROGEN_B * (phase == "forest"))
+    if phase in PHASES:
+        # The ratios of its lines show a metal's b, however far the instrument is from resolving it.
+        bounds[0, B] = least_metal_b(fwhm)
+        blended = typical_b(absorber, ions[0], fwhm) / typical_b(absorber, ions[0], 0.0)
+        narrow = 1 / priors.records["narrow_weight"]
+        priors.records["narrow_weight"] = 1 / np.hypot(narrow, math.log(blended))
     # Blends that the instrument does not split are fitted as one broad component.
-    bounds[1, B] = max({"forest": 150.0, "low": 60.0}.get(phase, 100.0), 2 * fwhm)
-    if set(ions) <= {"NaI", "CaII"}:
-        # Only cold gas shows these alone. A broad pair of lines is something else.
-        bounds[1, B] = max(20.0, fwhm / 2)
+    bounds[1, B] = max(150.0 if phase == "forest" else 100.0, 2 * fwhm)
     if unrelated:
         bounds[1, LOG_N] = 17.0
     return absorber, line_records(absorber, ions), priors.records, columns, weight, bounds
 
 
 def least_b(fwhm: float) -> float:
-    """Return the least b of any line: a narrower one would look the same, and hide its column."""
+    """Return the least b of a single line: a narrower would look the same, and hide its column."""
     return min(max(fwhm / 4, 1.5), 12.0)
+
+
+def least_metal_b(fwhm: float) -> float:
+    """Return the least b of a metal's cloud, which the engine's grid must resolve."""
+    return max(least_b(fwhm) / 2, 1.5)
 
 
 def family_of(

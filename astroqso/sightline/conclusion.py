@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 from astropy.table import Table, vstack
 
+from astroqso.analysis.flags import TOTAL_FLAGS
 from astroqso.analysis.interlopers import interloper_table
+from astroqso.analysis.sums import summed
 from astroqso.analysis.tables import tables
 from astroqso.constants import C_KMS
 from astroqso.fitting.absorption.posterior.intervals import INTERVALS
@@ -35,6 +37,9 @@ _BLOCK = 30  # loose clouds whose errors are found together
 _MARGIN_KMS = 100.0  # of an absorber's range of z, beyond its clouds
 # A name is doubtful below odds of 150 to 1, where Kass & Raftery (1995) call evidence very strong.
 _DOUBTFUL = 10.0
+# A 95 % interval leaves out 2.5 % at each end. So below odds of 39 to 1, that of a total must
+# include that the name is wrong.
+_UNSURE = 2 * math.log(39)
 _PROXIMATE_KMS = 5000.0
 _TOTALS = {"n_components": int, **dict.fromkeys(("log_n", "log_n_err", "log_n_limit"), float)}
 _TOTALS |= {"flags": str, "log_n_low": float, "log_n_high": float}
@@ -68,7 +73,7 @@ class Conclusion:
             wavelength, first = np.unique(arm.wavelength, return_index=True)
             instruments[arm.number] = replace(
                 own,
-                continuum=Curve(wavelength, arm.level[first]),
+                continuum=Curve(wavelength, arm.continuum[first]),
                 exclude=(*own.exclude, *arm.left_out),
             )
             ends = [arm.wavelength[part][[0, -1]].tolist() for part in pieces(arm)]
@@ -114,7 +119,10 @@ class Conclusion:
                 components.append(part)
             for ion in clouds[0].family.ions:
                 own = [dict(row) for _, part in parts for row in part if row["ion"] == ion]
-                totals.append(_summed(own) | {"absorber": index, "system": system})
+                total = summed(own) | {"absorber": index, "system": system}
+                family = clouds[0].family
+                unsure = _evidence(family, ion) < _UNSURE and not family.given
+                totals.append(_opened(total) if unsure else total)
         lines = vstack([interloper_table(e) for e in [empty, *self._blocks(self.unnamed)]])
         lines.sort("wavelength")
         return {
@@ -132,14 +140,14 @@ class Conclusion:
             for ion in sorted(dict.fromkeys(row["ion"] for row in own), key=lambda e: e != "HI"):
                 parts = sorted((row for row in own if row["ion"] == ion), key=lambda e: -e["log_n"])
                 clouds = [cloud for row in parts for cloud in self.groups[row["absorber"]]]
-                row = shared | _summed(parts) | self._measured(clouds, ion)
+                row = shared | summed(parts) | self._measured(clouds, ion)
                 doubts = ["doubtful"] * (row["evidence"] < _DOUBTFUL or row.pop("contested"))
                 doubts += _places(clouds, ion, self.fit.quasar)
                 rows.append(row | {"notes": ",".join(filter(None, [shared["notes"], *doubts]))})
             ends = {"z_min": redshift_of(system.low), "z_max": redshift_of(system.high)}
             ends["z"] = redshift_of((system.low + system.high) / 2)
             unseen = {"absorber": -1, "n_components": 0, "flags": "not_detected,upper_limit"}
-            for ion, limit in upper_limits(self.search.phases, system).items():
+            for ion, limit in upper_limits(self.search.stages.phases, system).items():
                 limits = {"ion": ion, "log_n_low": -math.inf, "log_n_high": limit}
                 rows.append(shared | ends | unseen | limits)
         return rows
@@ -160,7 +168,7 @@ class Conclusion:
         v, b = np.array([(cloud.velocity, cloud.b) for cloud in clouds]).T
         columns = [10 ** cloud.log_n[cloud.family.ions.index(ion)] for cloud in clouds]
         family = clouds[0].family
-        evidence = min(family.evidence, family.ion_evidence.get(ion, math.inf))
+        evidence = _evidence(family, ion)
         rival, against = family.rivals.get(ion) or ("", math.nan)
         return {
             "z": redshift_of(float(np.average(v, weights=columns))),
@@ -178,7 +186,7 @@ class Conclusion:
         chi2, rejected, poor = 0.0, [], []
         for arm in self.fit.arms:
             passed = self.model.for_spectrum(arm.number).transmission(arm.wavelength)
-            chi2 += float((((arm.flux - arm.level * passed) / arm.error) ** 2).sum())
+            chi2 += float((((arm.flux - arm.continuum * passed) / arm.error) ** 2).sum())
             places = arm.observation.pixels.index[arm.index[arm.spikes]]
             rejected += [
                 (arm.number, *e) for e in zip(places, arm.wavelength[arm.spikes], strict=True)
@@ -246,35 +254,16 @@ def _places(clouds: Sequence[Cloud], ion: str, quasar: float) -> list[str]:
     return [name for name, on in places.items() if on]
 
 
-def _summed(rows: Sequence[Row]) -> Row:
-    """Return the total of several totals of one ion, whose errors are taken to be independent."""
-    if len(rows) == 1:
-        return dict(rows[0])
-    log_n, error, low, high = (
-        np.array([row[name] for row in rows])
-        for name in ("log_n", "log_n_err", "log_n_low", "log_n_high")
-    )
-    columns = 10**log_n
-    whole = columns.sum()
-    below, above = (np.linalg.norm(10 ** np.minimum(end, 99.0) - columns) for end in (low, high))
-    is_open = bool((np.isposinf(high) & (columns > whole / 10)).any()) or above > 10 * whole
-    bearing = {
-        flag
-        for row, n in zip(rows, columns, strict=True)
-        if n > whole / 10
-        for flag in row["flags"].split(",")
-    }
-    raised = {"saturated": "saturated" in bearing, "lower_limit": is_open}
-    raised |= {"upper_limit": below >= 0.999 * whole, "at_bound": "at_bound" in bearing}
-    return dict(rows[0]) | {
-        "n_components": sum(row["n_components"] for row in rows),
-        "log_n": math.log10(whole),
-        "log_n_err": float(np.linalg.norm(error * columns) / whole),
-        "log_n_limit": math.nan,
-        "flags": ",".join(name for name, on in raised.items() if on),
-        "log_n_low": -math.inf if raised["upper_limit"] else math.log10(whole - below),
-        "log_n_high": math.inf if is_open else math.log10(whole + above),
-    }
+def _opened(total: Row) -> Row:
+    """Return a total whose interval allows that its lines are not this ion's at all."""
+    flags = dict.fromkeys([*TOTAL_FLAGS.split(total["flags"]), "upper_limit"], True)
+    limits = {"log_n_low": -math.inf, "log_n_limit": total["log_n_high"]}
+    return total | limits | {"flags": TOTAL_FLAGS.join(flags)}
+
+
+def _evidence(family: Family, ion: str) -> float:
+    """Return 2 ln of the odds for an ion's name, against lines without one. That of H I is NaN."""
+    return min(family.evidence, family.ion_evidence.get(ion, math.inf))
 
 
 def _table(rows: Sequence[Row], types: dict[str, type]) -> Table:

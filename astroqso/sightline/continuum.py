@@ -17,7 +17,7 @@ _CELL_KMS = 50.0
 # The quasar's strong emission lines in Å at rest, around which the continuum bends more.
 _EMISSION = position_of(np.array([1033.0, 1215.7, 1240.0, 1398.0, 1549.0, 1908.0, 2799.0]))
 _EMISSION_KMS = 2500.0
-# The curve follows changes over 2π times so many km/s where each cell is known to 1 %. Where the
+# The curve follows changes over 2π × _SUPPLE_KMS where each cell is known to 1 %. Where the
 # data are poorer it is stiffer, as the square root of their error.
 _SUPPLE_KMS = 220.0
 # The error that a cell has at the least: beyond the forest, and where faint lines are everywhere.
@@ -25,7 +25,7 @@ _CLEAR_FLOOR, _FOREST_FLOOR = 0.004, 0.025
 # Pixels further apart than this, in km/s, share no continuum.
 _GAP_KMS = 6000.0
 _LIT = 0.2
-# A spot stands this factor above the brighter pixels around it, over less than so many km/s.
+# A spot stands the factor _SPOT above the brighter pixels around it, over less than _SPOT_KMS.
 _SPOT, _SPOT_KMS = 1.25, 500.0
 
 
@@ -70,7 +70,7 @@ def refitted(
     level = np.empty(arm.size)
     width = max(_CELL_KMS, 2 * arm.step)
     for part in pieces(arm):
-        x, model = arm.x[part], (arm.level * passed)[part] / arm.sigma[part]
+        x, model = arm.x[part], (arm.continuum * passed)[part] / arm.sigma[part]
         cell = ((x - x[0]) / width).astype(int)
         count = max(cell[-1] + 1, 3)
         centres = x[0] + (np.arange(count) + 0.5) * width
@@ -79,7 +79,7 @@ def refitted(
         weight = np.bincount(cell, trust * model**2, count) + 1e-12
         residuals = arm.flux[part] / arm.sigma[part] - model
         change = np.bincount(cell, trust * model * residuals, count) / weight
-        old = np.interp(centres, x, np.log(arm.level[part]))
+        old = np.interp(centres, x, np.log(arm.continuum[part]))
         target = old + np.log1p(np.clip(change, -0.5, 1.0))
 
         in_forest = np.clip((LYMAN_ALPHA + quasar - centres) / _EMISSION_KMS, 0, 1) * dense

@@ -23,13 +23,13 @@ _LINE = max(lines_of("HI"), key=lambda line: line.f)
 _WING = TAU_SCALE * _LINE.f * DAMPING_SCALE * (_LINE.gamma or 0) * _LINE.wavelength**2
 _WING /= math.sqrt(math.pi)
 CROSS_SECTION = threshold_cross_section(LIMITS["HI"])
-# A trough is darker than this share of the light around it, over at least so many km/s: the core
+# A trough is darker than _DARK of the light within _AROUND_KMS, over at least _LEAST_KMS: the core
 # of log N = 19.3. Narrower ones are found as any line of the forest is.
 _DARK, _LEAST_KMS, _AROUND_KMS = 0.15, 330.0, 12_000.0
 # The wings must suit the data better than a trough with steep walls does, by this much in −2 ln L.
 _EVIDENCE = 10.0
-# The light is compared over so many km/s to either side of a Lyman limit. To the red, that begins
-# where the lines of the series no longer overlap.
+# The light is compared over _SIDE_KMS to either side of a Lyman limit. To the red, that begins at
+# _SERIES_KMS, where the lines of the series no longer overlap.
 _SIDE_KMS, _SERIES_KMS = 3500.0, 1200.0
 # A break leaves less than this share. Smaller ones are lost among the quasar's own features.
 _BREAK = 0.75

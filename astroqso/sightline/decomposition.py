@@ -20,19 +20,19 @@ from astroqso.engine.problem import Problem
 from astroqso.engine.running import correlations, include, prior_cost
 from astroqso.engine.simd import blocks
 from astroqso.sightline.arms import Arm
-from astroqso.sightline.clouds import WIDTH, Cloud, Coverage, Family, family_of, least_b
+from astroqso.sightline.clouds import WIDTH, Cloud, Coverage, Family, family_of, least_metal_b
 from astroqso.sightline.penalties import Penalties
 from astroqso.sightline.species import LYMAN_ALPHA
 
 _CELL_KMS = 120.0  # of the index that finds a cloud's neighbours
-# Clouds within so many joint widths of a change are refitted with it, up to so many.
+# A change is refitted with up to _MOST_NEAR clouds, that lie within _NEAR joint widths of it.
 _NEAR, _MOST_NEAR = 1.8, 7
 # A metal's cloud with more visible lines is held by the others, and hardly yields at one.
 _MANY_LINES = 6
 _MOST_LINES = 16  # of one cloud, that are searched for neighbours
 _TOLERANCE = 0.2  # the gain in the score at which a descent ends
-# Gas that falls towards the quasar is seen up to so many km/s beyond its redshift, which is itself
-# that uncertain. The Galaxy's reaches so far to either side of zero.
+# Gas that falls towards the quasar is seen up to BEYOND_KMS beyond its redshift, which is itself
+# that uncertain. The Galaxy's reaches GALAXY_KMS to either side of zero.
 BEYOND_KMS, GALAXY_KMS = 3000.0, 450.0
 
 
@@ -62,8 +62,8 @@ class Decomposition:
         self.farthest = math.inf if quasar is None else quasar + BEYOND_KMS
         self.quasar = quasar = quasar or 0.0
         self.fwhm = min(arm.fwhm for arm in arms)
-        signal = max(float(np.quantile(arm.level / arm.sigma, 0.9)) for arm in arms)
-        grid = 0.9 * least_b(self.fwhm), 0.05 / max(signal, 20.0)
+        signal = max(float(np.quantile(arm.continuum / arm.sigma, 0.9)) for arm in arms)
+        grid = 0.9 * least_metal_b(self.fwhm), 0.05 / max(signal, 20.0)
         self._layout = lay_out([arm.stretch() for arm in arms], [], [1.0], *grid)
         self._setup, self._absorption = self._layout.setup, self._layout.unabsorbed
         self._places = np.split(self._layout.pixels, np.cumsum([arm.size for arm in arms])[:-1])
@@ -112,9 +112,11 @@ class Decomposition:
         data, continuum = self._setup.data.reshape(-1), self._setup.basis.reshape(-1)
         for arm, places in zip(self.arms, self._places, strict=True):
             weights = (arm.x >= bluest) / arm.sigma
-            data[places], continuum[places] = arm.flux * weights, arm.level * weights
+            data[places], continuum[places] = arm.flux * weights, arm.continuum * weights
         self._fit[0] = self._setup.basis[0] * self._absorption.transmission
         self._fit[1] = self._setup.data - self._fit[0]
+        self._bare = blocks(2, len(self._setup.data))
+        self._bare[:] = self._setup.basis[0], self._setup.data - self._setup.basis[0]
         # Only changes in χ² count.
         self._absorption.sums[:], self._chi2 = 0.0, 0.0
         self._journal.clear()
@@ -123,11 +125,14 @@ class Decomposition:
         """Return what passes at each arm's pixels."""
         return [self._absorption.transmission.reshape(-1)[places] for places in self._places]
 
-    def filter(self, x: Any, b: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Return the area τ₀ b of the thin line that best fits at each place, and its 1/σ²."""
+    def filter(self, x: Any, b: Any, bare: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """Return the area τ₀ b of the thin line that best fits at each place, and its 1/σ².
+
+        It is fitted to the residuals, or if ``bare`` to all absorption below the continuum.
+        """
         trials = np.zeros((np.size(x), LOG_N + 1))
         trials[:, Z], trials[:, B] = np.expm1(np.ravel(x) / C_KMS), np.ravel(b)
-        along, square = correlations(self._unit_line, self._fit, trials)
+        along, square = correlations(self._unit_line, self._bare if bare else self._fit, trials)
         return (along / (square + 1e-30)).reshape(np.shape(x)), square.reshape(np.shape(x))
 
     def excess(self, low: float, high: float) -> tuple[float, float]:

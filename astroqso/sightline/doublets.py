@@ -6,6 +6,7 @@ import math
 import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ import numpy as np
 from astropy import units as u
 from astropy.table import Column, Table
 
+from astroqso.analysis.flags import DOUBLET_FLAGS
 from astroqso.atomic import Transition, find_lines
 from astroqso.constants import C_KMS
 from astroqso.errors import AstroqsoWarning, InputError
@@ -23,7 +25,7 @@ from astroqso.optimize.blas import one_blas_thread
 from astroqso.sightline.arms import position_of, redshift_of
 from astroqso.sightline.clouds import Cloud
 from astroqso.sightline.decomposition import Decomposition
-from astroqso.sightline.search import Knowledge, Search
+from astroqso.sightline.quick import quick_search
 from astroqso.sightline.species import LYMAN_ALPHA, is_telluric
 from astroqso.sightline.systems import gather
 from astroqso.sightline.unusable import quasar_redshift, usable_arms
@@ -113,11 +115,14 @@ def find_doublets(
     arms = usable_arms([Observation.of(pixels, keys)], z_quasar, keep_dark=True)[0]
     wanted = _resolved(max(arms[0].fwhm, 1.5 * arms[0].step), wanted)
     with one_blas_thread:
-        quasar = C_KMS * math.log1p(z_quasar) if known else None
-        search = Search(arms, quasar, Knowledge(), True, lambda *_: None)
-        search.sketch()
-        targets = [each for each in _targets(search.fit, wanted) if each.significance >= least]
-    return _table(sorted(targets, key=lambda each: each.z), search.fit, pixels, keys)
+        fit = quick_search(arms[0], C_KMS * math.log1p(z_quasar) if known else None)
+        targets = [each for each in _targets(fit, wanted) if each.significance >= least]
+    return _table(sorted(targets, key=lambda each: each.z), fit, pixels, keys)
+
+
+@cache
+def _pair(ion: str) -> list[Transition]:
+    return [find_lines(name)[0] for name in DOUBLETS[ion]]
 
 
 def _targets(fit: Decomposition, wanted: Sequence[str]) -> Iterator[Target]:
@@ -125,7 +130,7 @@ def _targets(fit: Decomposition, wanted: Sequence[str]) -> Iterator[Target]:
     for system in gather(fit, ())[0]:
         for ion in wanted:
             clouds = [e for group in system.groups for e in group if ion in e.family.ions]
-            lines = [find_lines(name)[0] for name in DOUBLETS[ion]]
+            lines = _pair(ion)
             x = position_of(np.array([line.wavelength for line in lines]))
             if any(fit.coverage.holds(x + cloud.velocity).all() for cloud in clouds):
                 yield _target(fit, clouds, lines)
@@ -136,14 +141,14 @@ def _target(fit: Decomposition, clouds: Sequence[Cloud], lines: Sequence[Transit
     rows = np.array([(e.row[0], e.b, e.log_n[e.family.ions.index(ion)]) for e in clouds])
     v, reach = C_KMS * np.log1p(rows[:, 0]), np.hypot(rows[:, 1], clouds[0].family.lsf_width)
     low, high = (v - 1.5 * reach).min(), (v + 1.5 * reach).max()
-    offsets = np.arange(low - 3 * reach.max(), high + 3 * reach.max(), arm.fwhm / 4)
+    offsets = np.arange(low - 3 * reach.max(), high + 3 * reach.max(), arm.fwhm / 8)
     rest = position_of(np.array([line.wavelength for line in lines]))
     areas, blend, passed = [], high - low > rest[1] - rest[0], fit.transmissions()[0]
     for line, x in zip(lines, rest, strict=True):
         depth = 1 - arm.transmission(line, rows, np.exp((x + offsets) / C_KMS))
-        areas.append(depth.sum() * arm.fwhm / 4)
+        areas.append(depth.sum() * arm.fwhm / 8)
         part = slice(*arm.x.searchsorted(x + offsets[[0, -1]]))
-        seen = 1 - arm.transmission(line, rows, np.exp(arm.x[part] / C_KMS))
+        seen = np.interp(arm.x[part], x + offsets, depth)
         within = np.abs(arm.x[part] - x - (low + high) / 2) < (high - low) / 2 + reach.min()
         blend |= (1 - seen - passed[part])[within].max(initial=0.0) > _BLEND
     mean = float(np.average(v, weights=10 ** rows[:, 2]))
@@ -160,10 +165,10 @@ def _target(fit: Decomposition, clouds: Sequence[Cloud], lines: Sequence[Transit
         z=redshift_of(mean),
         z_min=redshift_of(low),
         z_max=redshift_of(high),
-        significance=float(np.linalg.norm(seen * arm.level[part] / arm.scatter[part])),
+        significance=float(np.linalg.norm(seen * arm.continuum[part] / arm.scatter[part])),
         ratio=areas[0] / areas[1],
         ew=areas[0] / C_KMS * lines[0].wavelength,
-        flags=";".join(name for name, on in flags.items() if on),
+        flags=DOUBLET_FLAGS.join(flags),
     )
 
 
@@ -182,7 +187,7 @@ def _resolved(fwhm: float, wanted: list[str]) -> list[str]:
     """Return the wanted doublets that the instrument splits, and warn of the others."""
     lost = []
     for ion in wanted:
-        blue, red = (find_lines(name)[0].wavelength for name in DOUBLETS[ion])
+        blue, red = (line.wavelength for line in _pair(ion))
         lost += [ion] * (C_KMS * math.log(red / blue) <= 1.5 * fwhm)
     if lost:
         message = f"Lines {fwhm:.0f} km/s wide do not split {', '.join(lost)}: not searched for."
@@ -211,7 +216,7 @@ def _table(
     add("lines", [";".join(DOUBLETS[each.ion]) for each in targets])
     for key in keys.keys() & {"fwhm", "resolution"}:
         if is_sequence(keys[key]):
-            rest = [find_lines(DOUBLETS[each.ion][0])[0].wavelength for each in targets]
+            rest = [_pair(each.ion)[0].wavelength for each in targets]
             fwhm = np.array(
                 [fit.arms[0].fwhm_at(e * (1 + t.z)) for e, t in zip(rest, targets, strict=True)]
             )

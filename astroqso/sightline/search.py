@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,22 +14,25 @@ from astroqso.models.absorption import AbsorptionModel
 from astroqso.models.plan import Range
 from astroqso.sightline import continuum
 from astroqso.sightline.arms import Arm, position_of
-from astroqso.sightline.audit import Audit
 from astroqso.sightline.clouds import Cloud
 from astroqso.sightline.damped import CROSS_SECTION, thick_clouds, under_wings
 from astroqso.sightline.decomposition import BEYOND_KMS, Decomposition
-from astroqso.sightline.naming import Naming
-from astroqso.sightline.penalties import forest_rate
-from astroqso.sightline.phases import Phases
-from astroqso.sightline.single_lines import SingleLines, depth_of, is_loose, place_of
-from astroqso.sightline.species import LYMAN_ALPHA, LYMAN_BETA, LYMAN_LIMIT, THICK_LOG_N
+from astroqso.sightline.single_lines import depth_of, is_loose, peaks, place_of
+from astroqso.sightline.species import (
+    LYMAN_ALPHA,
+    LYMAN_BETA,
+    LYMAN_LIMIT,
+    THICK_LOG_N,
+    forest_rate,
+)
+from astroqso.sightline.stages import Stages
 from astroqso.sightline.start import clouds_of
 
 # A loose line that is broader and shallower than this may be a fault of the continuum.
 _BROAD_KMS, _SHALLOW = 45.0, 0.12
 # From this number of lines in each km/s, the forest hides the continuum.
 _DENSE = 2e-3
-_MOST_NAMING_ROUNDS = 2
+_FLAW = 12.0  # the fall in χ² from which a peak of emission counts as a flaw: 3.5 σ
 _SERIES_KMS = 400.0  # from a Lyman limit to where the lines of its series begin to part
 _UNSEEN_BREAK = 0.8  # the optical depth of a Lyman break that the continuum may have followed
 _SATURATED = 1.5  # the central optical depth from which Lyman-α alone leaves its column in doubt
@@ -58,10 +61,12 @@ class Search:
         knowledge: Knowledge,
         estimate_noise: bool,
         report: Report,
+        quick: bool = False,
     ) -> None:
         self.arms, self.report, self.estimating = arms, report, estimate_noise
         self.quasar = quasar or 0.0
         self.known, self._unnamed = knowledge.systems, knowledge.unnamed
+        self.unfitted: list[float] = []  # the positions of lines in pixels that are ignored
         damped: list[tuple[float, float]] = []
         for arm in arms:
             if estimate_noise:
@@ -71,10 +76,8 @@ class Search:
                 found = thick_clouds(arm, self.quasar)
                 damped += [e for e in found if all(abs(e[0] - v) > 1000 for v, _ in damped)]
         self.fit = fit = Decomposition(arms, quasar)
-        self.singles = SingleLines(fit)
-        self.phases = Phases(fit, self.singles)
-        self.naming = Naming(fit, self.phases, self.known)
-        self.audit = Audit(fit, self.phases, self.naming)
+        self.stages = Stages(fit, self.known, quick)
+        self.singles = self.stages.singles
         given = [] if knowledge.start is None else clouds_of(knowledge.start, fit)
         thick = [cloud.velocity for cloud in given if cloud.family.thick or depth_of(cloud) > 1e5]
         damped = [e for e in damped if all(abs(e[0] - v) > 1000 for v in thick)]
@@ -82,7 +85,7 @@ class Search:
         for arm, passed in zip(arms, fit.transmissions(), strict=True):
             if self.best:
                 self._draw_continuum(arm, passed * ~under_wings(arm, fit.clouds(fit.thick)))
-            arm.weigh(None, estimate_noise)
+            arm.weigh(None, estimate_noise, arm.naming_error)
         fit.reweigh()
         black = [e.velocity for e in fit.clouds(fit.thick) if CROSS_SECTION * 10 ** e.log_n[0] > 2]
         self.singles.bluest = LYMAN_LIMIT + max(black, default=-math.inf) + _SERIES_KMS
@@ -91,9 +94,9 @@ class Search:
         """Give an arm the continuum that the user chose, or else its envelope."""
         stored = arm.observation.instrument.continuum
         if arm.observation.degree is not None:
-            arm.level = continuum.envelope(arm, passed * ~continuum.bright_spots(arm))
+            arm.continuum = continuum.envelope(arm, passed * ~continuum.bright_spots(arm))
         elif stored is not None:
-            arm.level = stored(arm.wavelength)
+            arm.continuum = stored(arm.wavelength)
         elif not 0.5 < (top := float(np.quantile(arm.smoothed(arm.flux, 300.0), 0.8))) < 1.3:
             raise InputError(
                 f"The continuum is held at 1, but the flux reaches about {top:.3g}. "
@@ -106,28 +109,29 @@ class Search:
 
     def run(self) -> None:
         """Find, name and fit all absorption."""
+        stages = self.stages
         self._first_lines()
-        self._renew(0.25)
+        self.renew(0.1)
         self._set_aside()
-        self._name(0.35)
-        self._refine(0.45)
-        self._renew(0.55)
-        self._audit(0.6, last=False)
-        self._name(0.7)
-        self._refine(0.75)
-        self._renew(0.85, last=True)
-        self._audit(0.92, last=True)
+        self._name(0.15)
+        self._follow(stages.complete(), "fitting systems", 0.4)
+        self.renew(0.5)
+        self._follow(stages.weigh(last=False), "weighing names", 0.55)
+        self._name(0.65)
+        self._follow(stages.complete(), "fitting systems", 0.7)
+        self._follow(stages.weigh(last=True), "weighing names", 0.75)
+        self.renew(0.85, naming=False)
+        self._follow(stages.name_blends(), "naming systems", 0.88)
+        self._follow(stages.resolve(), "resolving components", 0.9)
+        self.renew(0.93, last=True, naming=False)
         self._note("measuring", 0.98)
 
-    def sketch(self) -> None:
-        """Find and name the systems, without the rounds that refine them."""
-        self._first_lines()
-        self._renew(0.25, last=True)
-        self._name(0.35)
-        self._audit(0.9, last=False)
+    def _follow(self, steps: Iterator[object], stage: str, fraction: float) -> None:
+        for _ in steps:
+            self._note(stage, fraction)
 
     def _whole(self, low: float = -math.inf, high: float = math.inf) -> list[tuple[float, float]]:
-        ends = zip(self.fit.coverage.starts, self.fit.coverage.ends, strict=True)
+        ends = self.fit.coverage.ranges
         return [(max(a, low), min(b, high)) for a, b in ends if b > low and a < high]
 
     def _loose(self) -> list[Cloud]:
@@ -150,8 +154,11 @@ class Search:
             high = low
         fit.reweigh()
 
-    def _renew(self, fraction: float, last: bool = False) -> None:
-        """Refit the continuum and the noise under the lines, and then the lines."""
+    def renew(self, fraction: float, last: bool = False, naming: bool = True) -> None:
+        """Refit the continuum and the noise under the lines, and then the lines.
+
+        The ``last`` time, no line is split. For ``naming``, the weights allow for rough profiles.
+        """
         fit, singles = self.fit, self.singles
         self._note("refitting the continuum", fraction)
         dense = forest_rate(self.quasar) > _DENSE
@@ -166,26 +173,32 @@ class Search:
         for arm, passed in zip(self.arms, fit.transmissions(), strict=True):
             if arm.observation.degree is not None:
                 hidden = under_wings(arm, fit.clouds(fit.thick, fit.forest))
-                arm.level = continuum.refitted(arm, passed, self.quasar, dense, hidden)
-            arm.weigh(passed, self.estimating)
+                arm.continuum = continuum.refitted(arm, passed, self.quasar, dense, hidden)
+            arm.weigh(passed, self.estimating, arm.naming_error * naming)
         fit.restart(fit.clouds())
-        fit.penalties.count(
-            *(list(map(place_of, fit.clouds(e))) for e in (fit.unknown, fit.forest))
-        )
+        self._count_lines()
         self._note("fitting lines", fraction + 0.02)
         singles.polish(fit.clouds())
         singles.rename(self._loose())
         for cloud in reversed(self._loose()):
             now = singles.successor(cloud)
             if now and depth_of(now) > _SATURATED and singles.in_forest(place_of(now)):
-                self.phases.deepen(now)
+                self.stages.components.deepen(now)
         singles.prune(self._loose())
         self._note("fitting lines", fraction + 0.04)
         singles.grow(self._whole())
         if not last:
             singles.split(self._loose())
         if fit.thick in fit.members:
-            self.phases.refine(fit.thick)
+            self.stages.components.refine(fit.thick)
+
+    def _count_lines(self) -> None:
+        """Let the penalties follow from the loose lines as they now stand."""
+        fit = self.fit
+        unnamed, forest = (list(map(place_of, fit.clouds(e))) for e in (fit.unknown, fit.forest))
+        # No gas gives light, so such peaks are flaws of the data, and as many flaws absorb.
+        unnamed += [x for _, x, *_ in peaks(fit, fit.coverage.ranges, _FLAW, sign=-1)]
+        fit.penalties.count(unnamed, forest + self.unfitted, fit.transmissions())
 
     def _add_limits(self) -> None:
         """Give the forest's thickest clouds their Lyman limits."""
@@ -209,7 +222,7 @@ class Search:
             fit.put([now], thick)
             for arm, old, new in zip(self.arms, before, fit.transmissions(), strict=True):
                 if arm.observation.degree is not None:
-                    arm.level = arm.level * (old + 1e-3) / (new + 1e-3)
+                    arm.continuum = arm.continuum * (old + 1e-3) / (new + 1e-3)
             fit.reweigh()
 
     def _set_aside(self) -> None:
@@ -221,35 +234,10 @@ class Search:
                 low, high = position_of(arm.observation.instrument.true_wavelength(ends))
                 own = [cloud for cloud in self._loose() if low <= place_of(cloud) <= high]
                 fit.put(own, [aside.cloud(cloud.velocity, cloud.b, cloud.log_n) for cloud in own])
-                self.phases.barred.append((low, high))
+                self.stages.claims.barred.append((low, high))
 
     def _name(self, fraction: float) -> None:
-        """Propose systems, and search again under what they explain, until nothing is new."""
-        share = False
-        for _ in range(_MOST_NAMING_ROUNDS):
-            self._note("naming systems", fraction)
-            found = False
-            for _family in self.naming.run(share):
-                found = True
-                self._note("naming systems", fraction)
-            if share and not found:
-                return
-            share = True
-
-    def _refine(self, fraction: float) -> None:
-        """Give each family the clouds and the ions that it needs."""
-        for family in self.fit.metals:
-            self._note("fitting systems", fraction)
-            if family in self.fit.members:
-                self.phases.thicken(family)
-                self.phases.refine(family)
-                self.phases.tidy(self.phases.complete(family))
-        self.audit.join_families()
-
-    def _audit(self, fraction: float, last: bool) -> None:
-        """Weigh each name against loose lines in its place; the weakest first."""
-        fit = self.fit
-        for family in sorted(fit.metals, key=lambda each: len(fit.members[each]) * len(each.ions)):
-            self._note("weighing names", fraction)
-            if family in fit.members:
-                self.audit.weigh(family, last)
+        """Propose systems, and search again under what they explain."""
+        self._note("naming systems", fraction)
+        for share in (False, True):
+            self._follow(self.stages.naming.run(share), "naming systems", fraction)

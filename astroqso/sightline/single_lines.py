@@ -18,10 +18,10 @@ from astroqso.sightline.species import LYMAN_ALPHA, LYMAN_BETA, THICK_LOG_N
 
 # Templates differ in width by this factor, and in place by this share of their width.
 _WIDTH_FACTOR, _STEP, _BROADEST = 2.0, 0.6, 70.0
-# Neighbours give way to a new line, which may then gain so many times what the filter promises.
+# Neighbours give way to a new line, which may then gain this many times what the filter promises.
 _YIELD = 2.5
 _MOST_ROUNDS = 8
-# A core of this optical depth is black, and light of so many σ within it is a gap between clouds.
+# A core of optical depth _BLACK is black. Light of _GAP_SIGMAS within it is a gap between clouds.
 _BLACK, _GAP_SIGMAS = 4.0, 5.0
 # From this column on, H I is held by its damping wings, and is no longer loose.
 FIRM_LOG_N = 19.3
@@ -72,8 +72,13 @@ def spans_of(clouds: Iterable[Cloud]) -> list[Span]:
     return spans
 
 
-def peaks(fit: Decomposition, spans: Sequence[Span], least: float) -> list[list[float]]:
-    """Return the gain, position, b and area of each peak of the matched filter; best first."""
+def peaks(
+    fit: Decomposition, spans: Sequence[Span], least: float, sign: int = 1
+) -> list[list[float]]:
+    """Return the gain, position, b and area of each peak of the matched filter; best first.
+
+    With a ``sign`` of −1 they are peaks of emission.
+    """
     lsf, narrow = fit.unknown.lsf_width, max(least_b(fit.fwhm), 4.0)
     first = math.hypot(narrow, lsf)
     count = max(math.ceil(math.log(_BROADEST / first) / math.log(_WIDTH_FACTOR)), 1) + 1
@@ -85,6 +90,7 @@ def peaks(fit: Decomposition, spans: Sequence[Span], least: float) -> list[list[
     width = np.repeat(np.repeat(widths, len(spans)), [grid.size for grid in grids])
     b = np.sqrt(width**2 - lsf**2)
     area, weight = fit.filter(x, b)
+    area *= sign
     # Beyond a central optical depth of 2, a line is far from linear in its column.
     used = np.clip(area, 0.0, 2 * width)
     gains = np.pad(used * (2 * area - used) * weight, 1)
@@ -123,7 +129,7 @@ class SingleLines:
         """Return the least penalty of a loose cloud at a position."""
         penalties = self.fit.penalties
         least = penalties.interloper(x)
-        return min(least, penalties.hydrogen(x - LYMAN_ALPHA)) if self.in_forest(x) else least
+        return min(least, penalties.hydrogen(x)) if self.in_forest(x) else least
 
     def line(self, x: float, b: float, area: float, family: Family | None = None) -> Cloud:
         """Return a loose cloud with this τ₀ b, of the family that is the likelier for it."""
@@ -180,6 +186,11 @@ class SingleLines:
         kin = [e for e in self.fit.near(own.x[:1], own.reach[:1]) if e.family is cloud.family]
         apart = [abs(e.velocity - cloud.velocity) + abs(e.b - cloud.b) for e in kin]
         return kin[int(np.argmin(apart))] if kin and min(apart) < cloud.b + 3 else None
+
+    def within(self, spans: Sequence[Span]) -> list[Cloud]:
+        """Return the clouds that have a line in some ranges of position."""
+        middles, reaches = [(a + b) / 2 for a, b in spans], [(b - a) / 3 for a, b in spans]
+        return list(self.fit.near(middles, reaches))
 
     def prune(self, clouds: Iterable[Cloud], sure: bool = False) -> None:
         """Drop those of some loose clouds that do not pay their penalty.

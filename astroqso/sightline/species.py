@@ -7,18 +7,28 @@ logarithms, so that is enough.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from astroqso.atomic import find_lines
+from astroqso.constants import C_KMS
 from astroqso.sightline.arms import position_of
 
-LYMAN_ALPHA = float(position_of(find_lines("HI 1215")[0].wavelength))
-LYMAN_BETA = float(position_of(find_lines("HI 1025")[0].wavelength))
+
+@cache
+def rest_position(name: str) -> float:
+    """Return c ln(λ / Å) of a transition."""
+    return float(position_of(find_lines(name)[0].wavelength))
+
+
+LYMAN_ALPHA, LYMAN_BETA = rest_position("HI 1215"), rest_position("HI 1025")
 LYMAN_LIMIT = float(position_of(911.75))
 # From this column on, H I takes a tenth of the light at its limit, and is modelled with it.
 THICK_LOG_N = 16.2
+# Where the forest has fewer lines than this in each km/s, any of them may be a metal's.
+SPARSE_FOREST = 1.5e-3
 
 # The ions of each phase of gas share their components. Each has the log N of an ordinary absorber,
 # which sets the ratios to expect. A doubly ionised atom joins whichever phase it resembles.
@@ -44,6 +54,8 @@ COMMON = (
     "CII", "CIII", "CIV", "NV", "OI", "OVI", "MgII", "AlII", "AlIII", "SiII", "SiIII", "SiIV",
     "FeII",
 )  # fmt: skip
+# The quick search tries only these: the doublets, and the ions whose lines could pass for them.
+QUICK_IONS = (*COMMON, "MgI", "CaII", "NaI", "NiII", "CrII", "MnII", "ZnII")
 
 
 class Seed(NamedTuple):
@@ -73,9 +85,9 @@ SEEDS = (
     Seed("low", ("CII", "SiII"), 1e-5, 0.1, 0.01, ("HI 1215", "MgII 2796")),
     Seed("low", ("CII", "OI"), 1e-5, 0.02, 0.0, ("HI 1215", "MgII 2796")),
     Seed("low", ("SiII", "OI"), 5e-6, 0.02, 0.0, ("HI 1215", "CII 1334")),
-    Seed("low", ("AlIII",), 1e-7, 0.02, 0.0, ("HI 1215", "MgII 2796", "CII 1334")),
-    Seed("low", ("CaII",), 3e-8, 0.005, 0.0, ("MgII 2796",)),
-    Seed("low", ("NaI",), 3e-8, 0.005, 0.0, ("MgII 2796",)),
+    Seed("low", ("AlIII",), 2e-6, 0.02, 0.0, ("HI 1215", "MgII 2796", "CII 1334")),
+    Seed("low", ("CaII",), 1e-6, 0.005, 0.0, ("MgII 2796",)),
+    Seed("low", ("NaI",), 5e-7, 0.005, 0.0, ("MgII 2796", "CaII 3934")),
     Seed("low", ("CII",), 0.0, 0.1, 0.01),
     Seed("high", ("SiIII",), 0.0, 0.3, 0.1),
     Seed("high", ("CIII",), 0.0, 0.4, 0.2),
@@ -89,6 +101,14 @@ TELLURIC = (
     *((11050, 11700), (12550, 12800), (13100, 15100), (17500, 20800), (23500, 26000)),
 )
 OXYGEN = ((6275, 6330), (6865, 6960), (7590, 7720))
+
+
+def forest_rate(velocity: Any) -> Any:
+    """Return the number of Lyman-α lines in each km/s at c ln(1 + z).
+
+    Good spectra show about one in 2000 km/s at z = 0, and one in 120 km/s at z = 3.
+    """
+    return 5e-4 * np.exp(2 * velocity / C_KMS)
 
 
 def is_telluric(x: np.ndarray, bands: Sequence[tuple[int, int]] = TELLURIC) -> np.ndarray:

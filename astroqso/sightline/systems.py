@@ -13,9 +13,9 @@ from astroqso.sightline.decomposition import Decomposition
 from astroqso.sightline.phases import Phases
 from astroqso.sightline.species import COMMON, PHASES
 
-# Clouds less than so many km/s apart are one system, as in Davies et al. (2023).
+# Clouds less than this many km/s apart are one system, as in Davies et al. (2023).
 SYSTEM_KMS = 200.0
-# H I belongs to a system if it lies within so many km/s of its metals.
+# H I belongs to a system if it lies within this many km/s of its metals.
 _HYDROGEN_KMS = 100.0
 # From this log N on, H I is a system even without metals: it is opaque at the Lyman limit.
 _THICK, _WINGED = 17.2, 19.0
@@ -35,6 +35,11 @@ def is_opaque(cloud: Cloud) -> bool:
     return bool(cloud.log_n[0] > (_THICK if cloud.family.thick else _WINGED))
 
 
+def _reach(system: System) -> float:
+    """Return how far a system takes in others. One broad cloud may stand for a black complex."""
+    return max([SYSTEM_KMS, *(3 * cloud.b for group in system.groups for cloud in group)])
+
+
 def gather(fit: Decomposition, known: Sequence[float]) -> tuple[list[System], list[Cloud]]:
     """Return the systems by redshift, and the H I that belongs to none."""
     hydrogen = [cloud for cloud in fit.clouds() if cloud.family.phase == "forest"]
@@ -43,7 +48,7 @@ def gather(fit: Decomposition, known: Sequence[float]) -> tuple[list[System], li
     points = [*known, *(cloud.velocity for cloud in hydrogen if is_opaque(cloud))]
     systems: list[System] = []
     for each in sorted([*cores, *(System([], v, v) for v in points)], key=lambda e: e.low):
-        if systems and each.low < systems[-1].high + SYSTEM_KMS:
+        if systems and each.low < systems[-1].high + max(map(_reach, (each, systems[-1]))):
             last = systems.pop()
             each = System(last.groups + each.groups, last.low, max(last.high, each.high))
         systems.append(each)

@@ -10,15 +10,14 @@ from scipy import linalg, sparse
 from astroqso.engine.arrays import LOG_N, B, Z
 from astroqso.sightline.clouds import WIDTH, Cloud
 from astroqso.sightline.decomposition import Decomposition
-from astroqso.sightline.penalties import forest_rate
-from astroqso.sightline.species import LYMAN_ALPHA
+from astroqso.sightline.species import LYMAN_ALPHA, forest_rate
 
-# The continuum is left free at knots so many km/s apart, by this share of itself: beyond a forest,
+# The continuum is left free at knots _KNOT_KMS apart, by these shares of itself: beyond a forest,
 # and within a dense one.
 _KNOT_KMS, _CLEAR_ERROR, _FOREST_ERROR = 700.0, 0.01, 0.03
 # Parameters whose derivatives overlap by less than this share are taken to be independent.
 _COUPLED, _MOST_COUPLED = 0.02, 900
-# What the data leave open gets an error of so many times its range.
+# What the data leave open gets an error of this many times its range.
 _RANGES = 3.0
 
 
@@ -70,7 +69,7 @@ def _continuum_jacobian(fit: Decomposition) -> tuple[sparse.csc_array, np.ndarra
     parts, errors = [], []
     for arm, passed in zip(fit.arms, fit.transmissions(), strict=True):
         knot, share = np.divmod((arm.x - arm.x[0]) / _KNOT_KMS, 1)
-        model, pixel = arm.level * passed / arm.sigma, np.arange(arm.size)
+        model, pixel = arm.continuum * passed / arm.sigma, np.arange(arm.size)
         model = model * (arm.observation.degree is not None)
         places = np.tile(pixel, 2), np.concatenate([knot, knot + 1]).astype(int)
         parts.append(

@@ -24,11 +24,11 @@ from astroqso.sightline.species import LYMAN_ALPHA
 _OPAQUE_Z = 5.0
 # The Earth's own H I and O I shine into a telescope in orbit, at these wavelengths in Å.
 _AIRGLOW, _AIRGLOW_KMS = (1215.67, 1302.17, 1304.86, 1306.03), 450.0
-# Where 500 km/s of continuum are less than so many σ, no line can show.
+# Where _DARK_KMS of continuum have a significance under _DARK_SIGMAS, no line can show.
 _DARK_SIGMAS, _DARK_KMS = 4.0, 500.0
 # Weymann et al. (1991) call a trough broad if it takes a tenth of the light over 2000 km/s.
 _BROAD_KMS, _BROAD_DEPTH = 2000.0, 0.1
-# Such troughs lie up to so many km/s to the blue of the quasar's C IV, Si IV or N V.
+# Such troughs lie up to this many km/s to the blue of the quasar's C IV, Si IV or N V.
 _OUTFLOW_KMS = 30_000.0
 _LEAST_PIXELS = 50
 

@@ -4,7 +4,7 @@ from astropy import units as u
 from astropy.nddata import StdDevUncertainty
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import ndimage, signal, special
+from sightline import sky
 from specutils import Spectrum
 from specutils.utils.wcs_utils import vac_to_air
 
@@ -15,26 +15,10 @@ C = 299792.458
 CIV, MGII = ["CIV 1548", "CIV 1550"], ["MgII 2796", "MgII 2803"]
 
 
-def observe(clouds, low=4500, high=6000, fwhm=30.0, snr=40, seed=0, rho=0.0, continuum=None):
-    """Return a spectrum of (lines, z, b, log N), made without the package's forward model."""
-    fine = np.exp(np.arange(np.log(low), np.log(high), fwhm / 30 / C))
-    tau = np.zeros(fine.size)
-    for names, z, b, log_n in clouds:
-        for line in (find_lines(name)[0] for name in names):
-            x = (line.wavelength * (1 + z) / fine - 1) * C / b
-            near = np.abs(x) < 60
-            shape = special.wofz(x[near] + 1e-13j * line.gamma * line.wavelength / (4 * np.pi * b))
-            tau[near] += 1.49736e-15 * 10**log_n * line.f * line.wavelength / b * shape.real
-    wavelength, flux = fine[::10], ndimage.gaussian_filter1d(np.exp(-tau), 30 / 2.3548)[::10]
-    white = np.random.default_rng(seed).standard_normal(flux.size)
-    noise = signal.lfilter([np.sqrt(1 - rho**2)], [1, -rho], white)
-    level = 1.0 if continuum is None else continuum(wavelength)
-    return Spectrum(
-        spectral_axis=wavelength * u.AA,
-        flux=(flux * level + noise / snr) * u.one,
-        uncertainty=StdDevUncertainty(np.full(flux.size, 1 / snr)),
-        meta={"fwhm": fwhm},
-    )
+def observe(clouds, low=4500, high=6000, *arguments, **keys):
+    """Return a spectrum of (lines, z, b, log N)."""
+    lines = [(name, *rest) for names, *rest in clouds for name in names]
+    return sky.observe(lines, low, high, *arguments, **keys)
 
 
 def changed(spectrum, **parts):

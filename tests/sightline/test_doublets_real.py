@@ -17,8 +17,6 @@ Q0002 = [("CIV", 2.1679), ("CIV", 2.3018), ("CIV", 2.4641), ("MgII", 0.8366)]
 )
 def test_known_systems_are_found(shared, file, keys, systems):
     spectrum = read_spectrum(shared / "data" / file)
-    if systems is Q0002:  # The whole of it would take a minute.
-        spectrum = spectrum[4880 * u.AA : 5400 * u.AA]
     table = find_doublets(spectrum, **keys)
     for ion, z in systems:
         rows = table[(table["ion"] == ion) & (table["z_min"] < z) & (z < table["z_max"])]
