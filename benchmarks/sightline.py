@@ -1,84 +1,105 @@
-"""Sight lines: doublets planted in real spectra, thick hydrogen, and time against length."""
+"""Sight lines: a whole UVES spectrum, thick hydrogen, time against length, and the quick search."""
 
 import argparse
+import resource
 import time
-import warnings
-from pathlib import Path
 
 import numpy as np
-from astropy.table import vstack
+from doublets import SPECTRA
+from problems import DATA_HELP, find
 
 import astroqso
 from astroqso import AbsorptionModel, GaussianLSF, Voigt
 
 # The files, the quasar's redshift, and the spectra's keys.
-XQR = "XQR-30_Spectra/{}_VIS.fits"
-PLANTED = [
-    (XQR.format("PSOJ025-11"), 5.85, {"resolution": 10_500}),
-    (XQR.format("PSOJ183-12"), 5.86, {"resolution": 11_900}),
-    (XQR.format("PSOJ359-06"), 6.1722, {"resolution": 11_300}),
-    ("linetools/UM184_nF.fits", 3.02, {"fwhm": 70, "windows": [[4950, 6800]]}),
-]
 THICK = [
-    ("linetools/UM184_nF.fits", 3.02, {"fwhm": 70}),
-    ("linetools/PH957_f.fits", 2.69, {"fwhm": 50, "medium": "air"}),
-    ("VoigtFit/1313_UVB_1d.spec", 1.89, {"fwhm": 37}),
-    ("Barak/Q2000-330a_b_F.fits", 3.78, {"fwhm": 11}),
+    ("UM184_nF.fits", 3.02, {"fwhm": 70}),
+    ("PH957_f.fits", 2.69, {"fwhm": 50, "medium": "air"}),
+    ("1313_UVB_1d.spec", 1.89, {"fwhm": 37}),
+    ("Q2000-330a_b_F.fits", 3.78, {"fwhm": 11}),
 ]
+UVES = "q0002m422.txt.gz"
 
 
-def planted(data, trials):
-    tables = [
-        astroqso.measure_completeness(
-            astroqso.read_spectrum(data / file),
-            z,
-            ion=ion,
-            log_n=log_n,
-            trials=trials,
-            seed=1,
-            **keys,
-        )
-        for file, z, keys in PLANTED
-        for ion, log_n in (("CIV", (12.7, 14.2)), ("MgII", (12.0, 13.5)))
-    ]
-    false = sum(table.meta.pop("n_false") for table in tables)
-    table = vstack(tables, metadata_conflicts="silent")
-    for low, high in ((3, 5), (5, 10), (10, np.inf), (5, np.inf)):
-        found = table["found"][(low < table["significance"]) & (table["significance"] <= high)]
-        print(f"{low} to {high} σ: {found.sum()} of {len(found)} found")
-    print(f"Purity: {table['found'].sum()} found, and {false} other systems that were new")
+def timed(function, *arguments, **keys):
+    began = time.process_time()
+    return function(*arguments, **keys), time.process_time() - began
 
 
-def thick(data, _):
+def whole(data):
+    """Fit all of Q0002-422, and compare the continuum with the file's, which the fit ignores."""
+    path = find(data, UVES)
+    result, seconds = timed(astroqso.fit_sightline, astroqso.read_spectrum(path), 2.76, fwhm=6)
+    print(f"{seconds:.0f} s, {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
+    pixels = result.pixels[result.pixels["fitted"]]
+    wavelength, poor = np.asarray(pixels["wavelength"]), np.zeros(len(pixels), dtype=bool)
+    for row in result.poor_regions:
+        poor |= (row["low"] <= wavelength) & (wavelength <= row["high"])
+    print(f"Poor regions hold {poor.mean():.1%} of the pixels")
+    theirs = np.interp(wavelength, *np.loadtxt(path, usecols=(0, 3), unpack=True))
+    close = np.abs(pixels["continuum"] / theirs - 1) < 0.03
+    for label, end in (("above 3500 Å", np.inf), ("in the forest there", 1215.67 * 3.76)):
+        share = close[(wavelength > 3500) & (wavelength < end)].mean()
+        print(f"The continuum is within 3 % on {share:.1%} of the pixels {label}")
+    for z in (2.4641, 0.8366):
+        rows = result.systems[np.abs(result.systems["z"] - z) < 0.002]
+        print(z, ", ".join(f"{e['ion']} {e['log_n']:.2f}" for e in rows if e["n_components"]))
+
+
+def thick(data):
     for file, z, keys in THICK:
-        began = time.process_time()
-        systems = astroqso.fit_sightline(astroqso.read_spectrum(data / file), z, **keys).systems
-        rows = systems[(systems["ion"] == "HI") & (systems["log_n"] > 17.2)]
+        spectrum = astroqso.read_spectrum(find(data, file))
+        result, seconds = timed(astroqso.fit_sightline, spectrum, z, **keys)
+        rows = result.systems[(result.systems["ion"] == "HI") & (result.systems["log_n"] > 17.2)]
         found = ", ".join(f"{row['log_n']:.2f} at z = {row['z']:.4f}" for row in rows)
-        print(f"{file}: {found}; {time.process_time() - began:.0f} s", flush=True)
+        print(f"{file}: {found}; {seconds:.0f} s", flush=True)
 
 
-def scaling(*_):
-    """Time a spectrum with a C IV doublet in each 2000 km/s, and one ten times as long."""
+def scaling(_):
+    """Time a simulated forest with metals beyond it, and one with ten times as much of each."""
     seconds = []
-    for count in (2, 10, 100):
-        random, steps = np.random.default_rng(1), np.arange(count) + 0.5
-        redshifts = 2 * np.exp((steps + random.uniform(-0.2, 0.2, count)) * 2000 / 3e5) - 1
-        tau = [Voigt("CIV", z, random.uniform(8, 25), random.uniform(13, 14)) for z in redshifts]
-        wavelength = 3097 * np.exp(np.arange(0, 2000 * count, 5) / 3e5)
-        truth = AbsorptionModel(tau, GaussianLSF(20_000))
+    for count in (1, 4, 40):
+        random, length = np.random.default_rng(1), 1000.0 * count  # km/s, of each half
+        z_quasar, edge = 2.5, 1215.67 * 3.5
+
+        def redshifts(rest, low, high, number, random=random, edge=edge):
+            return edge / rest * np.exp(random.uniform(low, high, number) / 3e5) - 1
+
+        tau = [
+            Voigt("HI 1215", z, random.uniform(20, 40), random.uniform(12.7, 14.5))
+            for z in redshifts(1215.67, -length, 0, 6 * count)
+        ] + [
+            Voigt("CIV", z, random.uniform(8, 25), random.uniform(13, 14))
+            for z in redshifts(1548.2, 200, length - 600, max(count // 2, 1))
+        ]
+        wavelength = edge * np.exp(np.arange(-length, length, 2.5) / 3e5)
+        truth = AbsorptionModel(tau, GaussianLSF(45_000))
         spectrum = astroqso.simulate_spectrum(truth, wavelength, 30, seed=1)
-        began = time.process_time()
-        astroqso.fit_sightline(spectrum, redshifts.max() + 0.1)
-        seconds.append(time.process_time() - began)
-    print(f"Ten times the spectrum takes {seconds[2] / seconds[1]:.1f} times as long")
+        seconds.append(timed(astroqso.fit_sightline, spectrum, z_quasar)[1])
+    print(
+        f"{seconds[1]:.2f} s; ten times the spectrum takes {seconds[2] / seconds[1]:.1f} times that"
+    )
+
+
+def quick(data):
+    """Time `find_doublets` on each whole spectrum. The first search only loads the kernels."""
+    total = 0.0
+    for index, name in enumerate(["sdss1.fits", *SPECTRA]):
+        fwhm, z, medium = SPECTRA[name]
+        spectrum = astroqso.read_spectrum(find(data, name))
+        rows, seconds = timed(
+            astroqso.find_doublets, spectrum, z_quasar=z, fwhm=fwhm, medium=medium
+        )
+        if index:
+            total += seconds
+            print(f"{name}: {len(rows)} rows, {seconds:.2f} s", flush=True)
+    print(f"In all {total:.1f} s")
 
 
 if __name__ == "__main__":
+    parts = {each.__name__: each for each in (whole, thick, scaling, quick)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["planted", "thick", "scaling"])
-    parser.add_argument("data", nargs="?", type=Path, help="the folder of the spectra")
-    parser.add_argument("--trials", type=int, default=24, help="for each spectrum and ion")
+    parser.add_argument("part", choices=parts)
+    parser.add_argument("data", nargs="?", metavar="DATA", help=DATA_HELP)
     args = parser.parse_args()
-    warnings.simplefilter("ignore", astroqso.AstroqsoWarning)
-    {"planted": planted, "thick": thick, "scaling": scaling}[args.part](args.data, args.trials)
+    parts[args.part](args.data)
