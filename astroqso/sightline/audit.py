@@ -94,7 +94,7 @@ class Audit:
                 kin = self.fit.clouds(other)
                 if min(np.abs(v - cloud.velocity).min() for cloud in kin) < _COMPANION_KMS:
                     penalties.append(self.fit.penalties.of_companion(kin, family.ions[0]) + further)
-        # Ions that could not have begun a family cannot hold one up.
+        # A family that has no seed among its ions, and is no companion, is ruled out.
         family.penalty = min(penalties, default=1e3)
 
     def weigh(self, family: Family, last: bool) -> None:
@@ -120,7 +120,7 @@ class Audit:
     def _test(
         self, family: Family, ions: Sequence[str], least: float
     ) -> tuple[bool, Family | None, float, Rival | None]:
-        """Take some ions of a family away, unless their evidence is the ``least`` and the best.
+        """Take some ions of a family away, unless their evidence exceeds ``least`` and any rival's.
 
         Return whether they stay, the family without them, their evidence, and their rival.
         """

@@ -34,7 +34,8 @@ _STRONG_HYDROGEN = 14.5
 # The rate in each km/s of any seed in the Galaxy or at a system that the user knows, and of
 # high ions near the quasar.
 _GALAXY_RATE, _NEAR_QUASAR, _NEAR_QUASAR_KMS = 3e-3, 3e-5, 5000.0
-# A first cloud that raises the score by less than this may pay with its other clouds and ions.
+# A first cloud that raises the score by less than this is kept on trial: its further clouds and
+# ions may make up for the loss.
 FIRST_HOPE = 8.0
 # A line that a seed needs shows at least this share of the area of the seed's own. Low ions need a
 # black Lyman-α line: at log N = 15.5 its area is 48 km/s, and it looks like a line of b = 32 km/s.

@@ -42,7 +42,7 @@ def quick_search(arm: Arm, quasar: float | None) -> Decomposition:
     fit.reweigh()
     if spans := [(arm.x[start], arm.x[end - 1]) for start, end in runs(~arm.ignored)]:
         search.singles.grow(spans, rounds=2)
-        search.renew(0.0, last=True)
+        search.refit_continuum(0.0, last=True)
         list(search.stages.naming.run())
     return fit
 

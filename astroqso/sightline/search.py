@@ -111,19 +111,19 @@ class Search:
         """Find, name and fit all absorption."""
         stages = self.stages
         self._first_lines()
-        self.renew(0.1)
+        self.refit_continuum(0.1)
         self._set_aside()
         self._name(0.15)
         self._follow(stages.complete(), "fitting systems", 0.4)
-        self.renew(0.5)
+        self.refit_continuum(0.5)
         self._follow(stages.weigh(last=False), "weighing names", 0.55)
         self._name(0.65)
         self._follow(stages.complete(), "fitting systems", 0.7)
         self._follow(stages.weigh(last=True), "weighing names", 0.75)
-        self.renew(0.85, naming=False)
+        self.refit_continuum(0.85, naming=False)
         self._follow(stages.name_blends(), "naming systems", 0.88)
         self._follow(stages.resolve(), "resolving components", 0.9)
-        self.renew(0.93, last=True, naming=False)
+        self.refit_continuum(0.93, last=True, naming=False)
         self._note("measuring", 0.98)
 
     def _follow(self, steps: Iterator[object], stage: str, fraction: float) -> None:
@@ -154,7 +154,7 @@ class Search:
             high = low
         fit.reweigh()
 
-    def renew(self, fraction: float, last: bool = False, naming: bool = True) -> None:
+    def refit_continuum(self, fraction: float, last: bool = False, naming: bool = True) -> None:
         """Refit the continuum and the noise under the lines, and then the lines.
 
         The ``last`` time, no line is split. For ``naming``, the weights allow for rough profiles.
@@ -196,7 +196,7 @@ class Search:
         """Let the penalties follow from the loose lines as they now stand."""
         fit = self.fit
         unnamed, forest = (list(map(place_of, fit.clouds(e))) for e in (fit.unknown, fit.forest))
-        # No gas gives light, so such peaks are flaws of the data, and as many flaws absorb.
+        # No gas gives light, so such peaks are flaws of the data. Expect as many false dips.
         unnamed += [x for _, x, *_ in peaks(fit, fit.coverage.ranges, _FLAW, sign=-1)]
         fit.penalties.count(unnamed, forest + self.unfitted, fit.transmissions())
 
