@@ -108,6 +108,8 @@ class Audit:
                 continue
             stays, rest, evidence[ion], rivals[ion] = self._test(family, [ion], 0.0)
             if rest and not stays:
+                if rest not in fit.members:
+                    return  # The rival was one more ion of it. That family is weighed in its turn.
                 family = rest
                 self._update_penalty(family)
         family.ion_evidence = evidence

@@ -17,8 +17,8 @@ _NEARBY_CELLS = 11  # about the width of a band of oxygen
 # Even a corrected band of the air leaves many lines that are just too faint to be counted.
 _AIR = 0.1
 # A band of oxygen is uncorrected if over _BAND_SHARE of its cells lose _BAND_DEPTH of their light,
-# or the four at its head lose _HEAD_DEPTH. Its lines are evenly spaced and of similar depth, so they
-# pass for doublets far more often than a forest's do.
+# or the four at its head lose _HEAD_DEPTH. Its lines are evenly spaced and of similar depth, so
+# they pass for doublets far more often than a forest's do.
 _BAND_SHARE, _BAND_DEPTH, _HEAD_DEPTH, _COMB = 0.4, 0.02, 0.08, 3.0
 # Any two places in a broad trough pass for a doublet. Crowding rises from 0 to 1 between these
 # shares of _TROUGH_KMS in which lines take more than _TROUGH_DEPTH of the light. The lower share is
