@@ -30,7 +30,14 @@ from astroqso.sightline.continuum import pieces
 from astroqso.sightline.decomposition import GALAXY_KMS
 from astroqso.sightline.search import Search
 from astroqso.sightline.species import LYMAN_ALPHA, is_telluric
-from astroqso.sightline.systems import System, gather, is_opaque, significance, upper_limits
+from astroqso.sightline.systems import (
+    System,
+    gather,
+    is_opaque,
+    may_be_thicker,
+    significance,
+    upper_limits,
+)
 from astroqso.sightline.uncertainty import Uncertainty
 
 _BLOCK = 30  # loose clouds whose errors are found together
@@ -121,8 +128,11 @@ class Conclusion:
                 own = [dict(row) for _, part in parts for row in part if row["ion"] == ion]
                 total = summed(own) | {"absorber": index, "system": system}
                 family = clouds[0].family
-                unsure = _evidence(family, ion) < _UNSURE and not family.given
-                totals.append(_opened(total) if unsure else total)
+                if system >= 0 and may_be_thicker(self.fit, clouds, ion):
+                    total = _opened(total, "lower_limit")
+                if _evidence(family, ion) < _UNSURE and not family.given:
+                    total = _opened(total, "upper_limit")
+                totals.append(total)
         lines = vstack([interloper_table(e) for e in [empty, *self._blocks(self.unnamed)]])
         lines.sort("wavelength")
         return {
@@ -254,11 +264,12 @@ def _places(clouds: Sequence[Cloud], ion: str, quasar: float) -> list[str]:
     return [name for name, on in places.items() if on]
 
 
-def _opened(total: Row) -> Row:
-    """Return a total whose interval allows that its lines are not this ion's at all."""
-    flags = dict.fromkeys([*TOTAL_FLAGS.split(total["flags"]), "upper_limit"], True)
-    limits = {"log_n_low": -math.inf, "log_n_limit": total["log_n_high"]}
-    return total | limits | {"flags": TOTAL_FLAGS.join(flags)}
+def _opened(total: Row, flag: str) -> Row:
+    """Return a total that is only an ``upper_limit`` or a ``lower_limit``."""
+    flags = dict.fromkeys([*TOTAL_FLAGS.split(total["flags"]), flag], True)
+    ends = {"log_n_low": -math.inf, "log_n_limit": total["log_n_high"]}
+    ends = ends if flag == "upper_limit" else {"log_n_high": math.inf}
+    return total | ends | {"flags": TOTAL_FLAGS.join(flags)}
 
 
 def _evidence(family: Family, ion: str) -> float:

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from astroqso.sightline.clouds import Cloud
+from astroqso.sightline.clouds import Cloud, strong_lines
 from astroqso.sightline.decomposition import Decomposition
 from astroqso.sightline.phases import Phases
+from astroqso.sightline.single_lines import depth_of, place_of
 from astroqso.sightline.species import COMMON, PHASES
 
 # Clouds less than this many km/s apart are one system, as in Davies et al. (2023).
@@ -19,6 +20,7 @@ SYSTEM_KMS = 200.0
 _HYDROGEN_KMS = 100.0
 # From this log N on, H I is a system even without metals: it is opaque at the Lyman limit.
 _THICK, _WINGED = 17.2, 19.0
+_TELLING = (0.05, 2.5)  # the central optical depths at which a line shows its column
 _TYPICAL_B = 15.0  # km/s, for the limits of a system that shows nothing
 
 
@@ -73,6 +75,28 @@ def significance(fit: Decomposition, clouds: Sequence[Cloud], ion: str) -> float
         row[cloud.family.absorber.parameters()[cloud.family.absorber.column(ion)]] = 0.0
         bare.append(Cloud(cloud.family, row))
     return math.sqrt(max(fit.chi2_change(clouds, bare), 0.0))
+
+
+def may_be_thicker(fit: Decomposition, clouds: Sequence[Cloud], ion: str) -> bool:
+    """Return whether an ion is saturated, and interlopers sit on all the lines that could say more.
+
+    They may be the ion's own, as when a wrong line-spread function keeps a core from going black.
+    """
+    slot = clouds[0].family.ions.index(ion)
+    cloud = max(clouds, key=lambda each: each.log_n[slot])
+    rest, strength = strong_lines(ion)
+    x = rest + cloud.velocity
+    tau = strength * 10 ** cloud.log_n[slot] / cloud.b * fit.coverage.holds(x)
+    telling = np.flatnonzero((tau > _TELLING[0]) & (tau < _TELLING[1]))
+    return bool(tau.max() > _TELLING[1] and telling.size) and all(
+        any(
+            each.family is fit.unknown
+            and abs(place_of(each) - x[line]) < cloud.b / 2
+            and depth_of(each) > tau[line]
+            for each in fit.near([x[line]], [cloud.b])
+        )
+        for line in telling
+    )
 
 
 def upper_limits(phases: Phases, system: System) -> dict[str, float]:

@@ -84,3 +84,15 @@ def test_a_doublet_beside_a_band_of_lines_is_not_held_to_be_crowded():
     places = np.random.default_rng(2).uniform(5360, 5450, 25)
     band = [("AlII 1670", each / 1670.789 - 1, 15, 12.4) for each in places]
     assert evidence(band) == pytest.approx(evidence([]), abs=3)
+
+
+@pytest.mark.parametrize("hidden", [False, True])
+def test_a_saturated_column_is_a_limit_if_an_interloper_sits_on_its_weak_line(hidden):
+    clouds = [("HI", 0.1385, 44, 14.4), ("CIV", 0.1385, 30, 14.0)]
+    clouds += [("AlII 1670", 1025.722 * 1.1385 / 1670.789 - 1, 30, 13.4)] * hidden
+    ranges = (1150, 1200), (1360, 1800)
+    arms = [observe(clouds, *ends, fwhm=18, snr=60) for ends in ranges]
+    rows = fit_sightline(arms, 0.18).systems
+    (row,) = rows[rows["ion"] == "HI"]
+    assert ("lower_limit" in row["flags"]) == np.isinf(row["log_n_high"]) == hidden
+    assert row["log_n_low"] < 14.4 < row["log_n_high"]
