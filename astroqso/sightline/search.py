@@ -32,7 +32,8 @@ from astroqso.sightline.start import clouds_of
 _BROAD_KMS, _SHALLOW = 45.0, 0.12
 # From this number of lines in each km/s, the forest hides the continuum.
 _DENSE = 2e-3
-_FLAW = 12.0  # the fall in χ² from which a peak of emission counts as a flaw: 3.5 σ
+# A peak of emission is a flaw from this fall in χ² on, at which a dip would be an interloper.
+_FLAW = 20.0
 _SERIES_KMS = 400.0  # from a Lyman limit to where the lines of its series begin to part
 _UNSEEN_BREAK = 0.8  # the optical depth of a Lyman break that the continuum may have followed
 _SATURATED = 1.5  # the central optical depth from which Lyman-α alone leaves its column in doubt
