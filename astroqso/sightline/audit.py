@@ -86,7 +86,7 @@ class Audit:
             if rate := float(self.naming.proposals.rates(seed, v, family).max() * support):
                 others = sum(of_ion[ion] for ion in family.ions if ion not in seed.ions)
                 penalties.append(others + float(family_penalty(rate, len(seed.ions))))
-        crowding = min(self.fit.penalties.crowding(cloud.footprint.x) for cloud in clouds)
+        crowding = min(self.fit.penalties.crowding_of(cloud) for cloud in clouds)
         penalties = [each + CROWDED_NAME * crowding for each in penalties]
         further = sum(of_ion[ion] for ion in family.ions[1:])
         for other in self.fit.metals:

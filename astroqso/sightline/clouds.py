@@ -143,6 +143,12 @@ class Cloud:
         order = order[: max(np.count_nonzero(seen), 1)]
         return Footprint(x[order].tolist(), reach[order].tolist(), tau[order].tolist())
 
+    @cached_property
+    def depths(self) -> list[float]:
+        """About the share of the light that each line of the footprint takes, as it is observed."""
+        (_, reaches, taus), b = self.footprint, self.b
+        return [-math.expm1(-tau * b / reach) for reach, tau in zip(reaches, taus, strict=True)]
+
 
 class Coverage:
     """The ranges of position that have pixels, in any arm."""

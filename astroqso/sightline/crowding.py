@@ -19,11 +19,11 @@ _AIR = 0.1
 # A band of oxygen is uncorrected if over _BAND_SHARE of its cells lose _BAND_DEPTH of their light,
 # or the four at its head lose _HEAD_DEPTH. Its lines are evenly spaced and of similar depth, so
 # they pass for doublets far more often than a forest's do.
-_BAND_SHARE, _BAND_DEPTH, _HEAD_DEPTH, _COMB = 0.4, 0.02, 0.08, 3.0
-# Any two places in a broad trough pass for a doublet. Crowding rises from 0 to 1 between these
+_BAND_SHARE, _BAND_DEPTH, _HEAD_DEPTH, _COMB = 0.33, 0.02, 0.08, 3.0
+# Any two places in a broad trough pass for a doublet. Crowding rises from 0 to 2 between these
 # shares of _TROUGH_KMS in which lines take more than _TROUGH_DEPTH of the light. The lower share is
 # about that of the widest intervening systems.
-_IN_TROUGH, _TROUGH_KMS, _TROUGH_DEPTH = (0.4, 0.8), 1250.0, 0.15
+_IN_TROUGH, _TROUGH_KMS, _TROUGH_DEPTH = (0.4, 1.0), 1250.0, 0.15
 # Where the scatter exceeds the stated errors by these factors more than elsewhere, much of it is
 # unmodelled absorption, as in an uncorrected band of water.
 _EXCESS_NOISE = (1.5, 2.5)
@@ -92,5 +92,5 @@ def crowding_of(
     deep = ndimage.uniform_filter1d(
         1.0 * (absorbed > _TROUGH_DEPTH), int(_TROUGH_KMS / cells.width)
     )
-    others = np.interp(deep, _IN_TROUGH, [0, 1]), np.interp(noise, _EXCESS_NOISE, [0, 1])
+    others = np.interp(deep, _IN_TROUGH, [0, 2]), np.interp(noise, _EXCESS_NOISE, [0, 1])
     return np.max([crowding, _AIR * is_telluric(cells.x), *others], axis=0)

@@ -76,7 +76,7 @@ class Naming:
             family = family_of(fit.coverage, seed.phase, seed.ions, v - RANGE_KMS, v + RANGE_KMS)
             family.penalty = float(family_penalty(proposal.rate, len(seed.ions)))
         cloud = family.cloud(v, proposal.b, proposal.log_n)
-        family.penalty += family.is_metal * CROWDED_NAME * fit.penalties.crowding(cloud.footprint.x)
+        family.penalty += family.is_metal * CROWDED_NAME * fit.penalties.crowding_of(cloud)
         return cloud
 
     def _gain(self, proposal: Proposal, whole: bool) -> tuple[float, Family | None]:

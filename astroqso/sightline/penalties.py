@@ -6,6 +6,7 @@ The equations are those of docs/method/sightline.rst. Rates are numbers in each 
 from __future__ import annotations
 
 import math
+from bisect import bisect
 from collections.abc import Sequence
 
 import numpy as np
@@ -48,8 +49,14 @@ _PRECISION, _FAINT_SQUARE = 2.0, 25.0
 # Among crowded lines, a search finds chance matches that no list of lines shows. So a name there
 # pays this much more, and each of its clouds this much. Both were chosen on Q0002-422.
 CROWDED_NAME, _CROWDED_CLOUD = 12.0, 5.0
+# Only lines of at least half its depth could stand in for a line. So the rates are counted apart
+# for lines that take these shares of the light, and more.
+_DEPTHS = (0.0, 0.06, 0.12, 0.25, 0.5)
 # A Gaussian of depth d and Doppler width w has ∫ d² dv = d² w √(π / 2).
 _SQUARE_AREA = math.sqrt(math.pi / 2)
+
+
+Lines = Sequence[tuple[float, float]]  # the position and the depth of each
 
 
 def rarity(rate: float | np.ndarray) -> np.ndarray:
@@ -63,73 +70,73 @@ def family_penalty(rate: float | np.ndarray, ions: int) -> np.ndarray:
 
 
 class Penalties:
-    """The penalty of each cloud, with the rates of lines along the spectrum.
-
-    Maps that are read one cell at a time are kept as lists, which Python indexes faster.
-    """
+    """The penalty of each cloud, with the rates of lines along the spectrum."""
 
     def __init__(self, coverage: Coverage, quasar: float) -> None:
         self._coverage, self._quasar = coverage, quasar
         self._cells, self._fine = Cells(coverage), Cells(coverage, _SKY_KMS)
         self.count([], [], [np.ones(arm.size) for arm in coverage.arms])
 
-    def count(
-        self,
-        interlopers: Sequence[float],
-        forest: Sequence[float],
-        transmissions: Sequence[np.ndarray],
-    ) -> None:
-        """Take up the positions of the interlopers and of the forest's lines, and the noise."""
+    def count(self, interlopers: Lines, forest: Lines, transmissions: Sequence[np.ndarray]) -> None:
+        """Take up the interlopers and the forest's lines as they now stand, and the noise."""
         arms, cells, fine = self._coverage.arms, self._cells, self._fine
         x = np.concatenate([arm.x for arm in arms])
         weights = np.concatenate([(arm.continuum / arm.sigma) ** 2 for arm in arms])
         self._weights = (cells.sum(x, weights) / cells.width).tolist()
-
         absorbed = cells.mean(x, 1 - np.concatenate(transmissions), weights)
         noise = cells.mean(x, np.concatenate([arm.excess_noise() for arm in arms]), weights)
-        self._crowding_map = crowding_of(cells, self._quasar, interlopers, forest, absorbed, noise)
-        self._crowding = self._crowding_map.tolist()
-
         velocities = fine.x - LYMAN_ALPHA
-        rates = cells.filled(interlopers, _SIDE_KMS)[cells.of(fine.x)] / cells.width
-        rates = np.maximum(rates, np.where(velocities < self._quasar, _FOREST_METALS, _LEAST_RATE))
-        rates = np.maximum(rates, _AIR_RATE * is_telluric(fine.x))
-        on_sky = np.concatenate([arm.on_sky for arm in arms])
-        rates += _SKY_RATE * fine.mean(x, on_sky, weights)
-        unnamed = BLENDED + rarity(rates)
+        least = np.where(velocities < self._quasar, _FOREST_METALS, _LEAST_RATE)
+        least = np.maximum(least, _AIR_RATE * is_telluric(fine.x))
+        sky = _SKY_RATE * fine.mean(x, np.concatenate([arm.on_sky for arm in arms]), weights)
+        crowding, unnamed = [], []
+        for depth in _DEPTHS:
+            own, others = ([x for x, d in e if d >= depth / 2] for e in (interlopers, forest))
+            crowding.append(crowding_of(cells, self._quasar, own, others, absorbed, noise))
+            # Beyond a forest's crowding, every cell may hold a line of any depth.
+            filled = np.where(crowding[-1] > 1, 1.0, cells.filled(own, _SIDE_KMS))
+            rates = filled[cells.of(fine.x)] / cells.width
+            unnamed.append(BLENDED + rarity(np.maximum(rates, least) + sky))
         near = np.clip((velocities - self._quasar) / _PROXIMITY_KMS + 1, 0.0, 10.0)
         rates = np.minimum(forest_rate(velocities), np.where(near > 0, _PROXIMATE_RATE, np.inf))
-        hydrogen = BLENDED + rarity(rates * np.exp(-near))
-        self._interlopers, self._hydrogen = unnamed.tolist(), hydrogen.tolist()
-        self._loose_map = np.minimum(unnamed, np.where(velocities > 0, hydrogen, np.inf))
+        self._hydrogen = BLENDED + rarity(rates * np.exp(-near))
+        self._crowding, self._interlopers = np.array(crowding), np.array(unnamed)
+        self._loose = np.minimum(unnamed, np.where(velocities > 0, self._hydrogen, np.inf))
 
-    def interloper(self, x: float) -> float:
-        """Return the penalty of a faint interloper at a position."""
-        return self._interlopers[self._fine.at(x)]
+    def interloper(self, x: float, depth: float = 0.0) -> float:
+        """Return the penalty of an interloper of some depth, but for its precision."""
+        return self._interlopers.item(bisect(_DEPTHS, depth) - 1, self._fine.at(x))
 
     def hydrogen(self, x: float) -> float:
         """Return the penalty of a faint line of the forest whose Lyman-α is at a position."""
-        return self._hydrogen[self._fine.at(x)]
+        return self._hydrogen.item(self._fine.at(x))
 
-    def crowding(self, x: Sequence[float]) -> float:
-        """Return how crowded the two clearest of some places are: 0 if clear, 1 in a forest."""
-        clearest = sorted(self._crowding[self._cells.at(each)] for each in x)[:2]
+    def crowding(self, x: Sequence[float], depths: Sequence[float]) -> float:
+        """Return how crowded the two clearest of some lines are: 0 if clear, 1 in a forest."""
+        clearest = sorted(
+            self._crowding.item(bisect(_DEPTHS, depth) - 1, self._cells.at(each))
+            for each, depth in zip(x, depths, strict=True)
+        )[:2]
         return sum(clearest) / len(clearest) if clearest else 1.0
 
-    def crowding_at(self, x: np.ndarray) -> np.ndarray:
-        """Return how crowded each of some places is."""
-        return self._crowding_map[self._cells.of(x)]
+    def crowding_of(self, cloud: Cloud) -> float:
+        """Return how crowded a cloud's two clearest lines are."""
+        return self.crowding(cloud.footprint.x, cloud.depths)
 
-    def loose_at(self, x: np.ndarray) -> np.ndarray:
-        """Return the least penalty of a loose line at each of some places."""
-        return self._loose_map[self._fine.of(x)]
+    def crowding_at(self, x: np.ndarray, depths: np.ndarray) -> np.ndarray:
+        """Return how crowded each of some lines is."""
+        return self._crowding[np.searchsorted(_DEPTHS, depths, "right") - 1, self._cells.of(x)]
+
+    def loose_at(self, x: np.ndarray, depths: np.ndarray) -> np.ndarray:
+        """Return the least penalty of a loose cloud in the place of each of some lines."""
+        return self._loose[np.searchsorted(_DEPTHS, depths, "right") - 1, self._fine.of(x)]
 
     def _precision(self, cloud: Cloud) -> float:
         """Return what a strong cloud pays for being measured better than a faint one."""
-        b, at = cloud.b, self._cells.at
+        (x, reach, _), at = cloud.footprint, self._cells.at
         square = _SQUARE_AREA * sum(
-            reach * math.expm1(-tau * b / reach) ** 2 * self._weights[at(x)]
-            for x, reach, tau in zip(*cloud.footprint, strict=True)
+            width * depth**2 * self._weights[at(each)]
+            for each, width, depth in zip(x, reach, cloud.depths, strict=True)
         )
         return _PRECISION * math.log(max(square / _FAINT_SQUARE, 1.0))
 
@@ -137,11 +144,11 @@ class Penalties:
         """Return a cloud's own penalty. A family of metals pays once more, for being there."""
         if cloud.family.is_metal:
             faint = BLENDED + _FURTHER + _TIED_ION * (len(cloud.family.ions) - 1)
-            faint += _CROWDED_CLOUD * self.crowding(cloud.footprint.x)
+            faint += _CROWDED_CLOUD * self.crowding_of(cloud)
         elif cloud.family.phase == "forest":
             faint = self.hydrogen(cloud.velocity + LYMAN_ALPHA)
         else:
-            faint = self.interloper(cloud.velocity + LYMAN_ALPHA)
+            faint = self.interloper(cloud.velocity + LYMAN_ALPHA, cloud.depths[0])
         return faint + self._precision(cloud)
 
     def of_companion(self, clouds: Sequence[Cloud], ion: str) -> float:
@@ -161,7 +168,8 @@ class Penalties:
         rest, strength = strong_lines(ion)
         x = rest + shares @ v
         strength = strength * self._coverage.holds(x, float(np.ptp(v)) + 2 * b.max())
-        penalty = ION + CROWDED_NAME * self.crowding(x[strength >= strength.max() / 5].tolist())
+        main = x[strength >= strength.max() / 5].tolist()
+        penalty = ION + CROWDED_NAME * self.crowding(main, [0.0] * len(main))
         if not expected:
             return penalty
         totals = zip(family.ions, np.log10(columns.sum(axis=0)), strict=True)

@@ -177,13 +177,14 @@ class Proposals:
             gains = shown * (2 * np.minimum(area, 1.2 * shown) - shown) * weight
             # A line gains no more than the penalty of the loose line that explains it now. One
             # that is lost in a stronger line gains little.
-            caps = fit.penalties.loose_at(rest[:, None] + v) + 4
+            depths = shown / np.hypot(b, fit.unknown.lsf_width)
+            caps = fit.penalties.loose_at(rest[:, None] + v, depths) + 4
             caps *= np.clip(1.5 * shown / np.maximum(area, 1e-9), 0, 1) ** 2
             # Of equal proposals, the one with the stronger lines goes first.
             gain = (np.minimum(gains, caps) + np.log1p(np.maximum(gains, 0))).sum(axis=0)
             gain -= BLENDED + family_penalty(rates, len(seed.ions))
             # Among crowded lines this estimate is much too hopeful, so their penalty counts twice.
-            crowding = fit.penalties.crowding_at(rest[:, None] + v)
+            crowding = fit.penalties.crowding_at(rest[:, None] + v, depths)
             gain -= 2 * CROWDED_NAME * np.where(gains > 3, crowding, 1.0).min(axis=0)
             keep = room.all(axis=0) & (gain > MARGIN - FIRST_HOPE)
             keep &= (np.delete(gains, index, axis=0).sum(axis=0) > 3) | (rates > 3e-4)

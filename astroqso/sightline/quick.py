@@ -6,6 +6,7 @@ fits a forest only around pairs of narrow lines, and asks more of a name instead
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,7 +18,7 @@ from astroqso.sightline.crowding import Cells
 from astroqso.sightline.decomposition import Decomposition
 from astroqso.sightline.penalties import BLENDED
 from astroqso.sightline.search import Knowledge, Search
-from astroqso.sightline.single_lines import peaks
+from astroqso.sightline.single_lines import as_lines, peaks
 from astroqso.sightline.species import LYMAN_ALPHA, SPARSE_FOREST, forest_rate
 
 # An unknown forest shows by lines in over this share of the cells, for _FOREST_KMS to either side.
@@ -36,9 +37,10 @@ def quick_search(arm: Arm, quasar: float | None) -> Decomposition:
     arm.naming_error = max(NAMING_ERROR)
     search = Search([arm], quasar, Knowledge(), True, lambda *_: None, quick=True)
     fit, whole = search.fit, search.fit.coverage.ranges
-    lines = np.array(peaks(fit, whole, 2 * BLENDED)).reshape(-1, 4)[:, 1:]
+    found = np.array(peaks(fit, whole, 2 * BLENDED)).reshape(-1, 4)
+    lines = found[:, 1:]
     arm.ignore(_in_forest(fit, lines[:, 0].tolist()) & ~_near(arm, _narrow_pairs(lines, fit.fwhm)))
-    search.unfitted = lines[np.interp(lines[:, 0], arm.x, arm.ignored) > 0.5, 0].tolist()
+    search.unfitted = as_lines(fit, found[np.interp(lines[:, 0], arm.x, arm.ignored) > 0.5])
     fit.reweigh()
     if spans := [(arm.x[start], arm.x[end - 1]) for start, end in runs(~arm.ignored)]:
         search.singles.grow(spans, rounds=2)
@@ -48,11 +50,12 @@ def quick_search(arm: Arm, quasar: float | None) -> Decomposition:
 
 
 def _in_forest(fit: Decomposition, lines: list[float]) -> np.ndarray:
-    """Return the pixels in the quasar's forest, if it is dense, or among as many other lines."""
+    """Return the pixels in the quasar's forest, if it is dense; or in any, if that is unknown."""
     cells = Cells(fit.coverage)
     v = cells.x - LYMAN_ALPHA
     dense = (v < fit.quasar) & (forest_rate(v) > SPARSE_FOREST)
-    dense |= cells.filled(lines, _FOREST_KMS, nearby=False) > _FOREST_SHARE
+    if math.isinf(fit.farthest):
+        dense = cells.filled(lines, _FOREST_KMS, nearby=False) > _FOREST_SHARE
     return dense[cells.of(fit.arms[0].x)]
 
 

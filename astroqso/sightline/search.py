@@ -17,7 +17,7 @@ from astroqso.sightline.arms import Arm, position_of
 from astroqso.sightline.clouds import Cloud
 from astroqso.sightline.damped import CROSS_SECTION, thick_clouds, under_wings
 from astroqso.sightline.decomposition import BEYOND_KMS, Decomposition
-from astroqso.sightline.single_lines import depth_of, is_loose, peaks, place_of
+from astroqso.sightline.single_lines import as_lines, depth_of, is_loose, peaks, place_of
 from astroqso.sightline.species import (
     LYMAN_ALPHA,
     LYMAN_BETA,
@@ -67,7 +67,7 @@ class Search:
         self.arms, self.report, self.estimating = arms, report, estimate_noise
         self.quasar = quasar or 0.0
         self.known, self._unnamed = knowledge.systems, knowledge.unnamed
-        self.unfitted: list[float] = []  # the positions of lines in pixels that are ignored
+        self.unfitted: list[tuple[float, float]] = []  # the lines in pixels that are ignored
         damped: list[tuple[float, float]] = []
         for arm in arms:
             if estimate_noise:
@@ -196,9 +196,12 @@ class Search:
     def _count_lines(self) -> None:
         """Let the penalties follow from the loose lines as they now stand."""
         fit = self.fit
-        unnamed, forest = (list(map(place_of, fit.clouds(e))) for e in (fit.unknown, fit.forest))
+        unnamed, forest = (
+            [(place_of(cloud), cloud.depths[0]) for cloud in fit.clouds(family)]
+            for family in (fit.unknown, fit.forest)
+        )
         # No gas gives light, so such peaks are flaws of the data. Expect as many false dips.
-        unnamed += [x for _, x, *_ in peaks(fit, fit.coverage.ranges, _FLAW, sign=-1)]
+        unnamed += as_lines(fit, peaks(fit, fit.coverage.ranges, _FLAW, sign=-1))
         fit.penalties.count(unnamed, forest + self.unfitted, fit.transmissions())
 
     def _add_limits(self) -> None:

@@ -109,6 +109,11 @@ def peaks(
     return found[np.argsort(-found[:, 0], kind="stable")].tolist()
 
 
+def as_lines(fit: Decomposition, found: Iterable[Sequence[float]]) -> list[tuple[float, float]]:
+    """Return the position of each of some peaks, and the share of the light that it takes."""
+    return [(x, area / math.hypot(b, fit.unknown.lsf_width)) for _, x, b, area in found]
+
+
 class SingleLines:
     """The moves that add, split, drop and rename loose clouds."""
 
