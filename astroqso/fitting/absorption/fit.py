@@ -197,7 +197,7 @@ class _Fit:
         findings.alternatives = self.search.alternatives(PLAUSIBLE * greedy.chi2_scale)
 
     def _open_search(self) -> None:
-        """Place the components with CMA-ES, and find rough values of the outer parameters."""
+        """Place a given number of components by CMA-ES, and find rough outer parameters."""
         arrangement = self.arrangement
         plan = plan_of(arrangement.source)
         if self.settings.strategy == "default":

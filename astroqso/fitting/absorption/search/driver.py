@@ -1,4 +1,4 @@
-"""The whole search: the moves, with CMA-ES to start them and to rework blends where they stall.
+"""The whole search: the moves, with CMA-ES to place a given number and to rework stalled blends.
 
 See docs/method/search.rst.
 """
@@ -76,8 +76,8 @@ class Search:
         """Search the whole ranges with CMA-ES. Unless ``afresh``, keep the old state if better."""
         greedy, arrangement = self.greedy, self.moves.arrangement
         state = greedy.state
-        # Where the number is chosen, the first components are few or are the user's own start, so
-        # they are left alone.
+        # Where the number is chosen, there are no components yet but for the user's own start,
+        # which is left alone.
         searched = [
             not (
                 each.component.placed
