@@ -20,6 +20,7 @@ from astroqso.fitting.absorption.posterior.noise import (
     guess_noise,
 )
 from astroqso.fitting.absorption.posterior.outliers import (
+    error_peaks,
     find_spikes,
     local_misfit,
     sky_variances,
@@ -61,9 +62,9 @@ def redshift_of(velocity: float) -> float:
 class Arm:
     """The pixels of one spectrum that lie outside the ranges that are ``left_out``.
 
-    ``x`` is their position in vacuum, and ``index`` their place among all pixels.
-    ``scatter`` is the white noise that would hide a line as well as the true noise
-    does, and ``sigma`` adds to that what the model itself may have wrong.
+    ``x`` is their position in vacuum, and ``index`` their place among all pixels. ``scatter`` is
+    the white noise that would hide a line as well as the true noise does, and ``sigma`` adds to
+    that what the model itself may have wrong.
     """
 
     def __init__(self, number: int, observation: Observation, left_out: Sequence[Range]) -> None:
@@ -87,9 +88,7 @@ class Arm:
         self._runs = [slice(*pair) for pair in itertools.pairwise(edges)]
         self.noise = [Noise()] * len(self._runs)
         self.continuum, self.scatter, self.sigma = np.ones(self.size), self.error, self.error
-        quiet = ndimage.percentile_filter(self.error[::4], 35, 51, mode="reflect")
-        peaks = self.error / np.repeat(quiet, 4)[: self.size]
-        self.on_sky = np.interp(peaks, _SKY_PEAK, [0.0, 1.0])
+        self.on_sky = np.interp(error_peaks(self.error), _SKY_PEAK, [0.0, 1.0])
         self.spikes, self.ignored = np.zeros((2, self.size), dtype=bool)
         self._inflation = np.ones(self.size)
         self.naming_error = float(np.interp(self.fwhm, _NAMING_FWHM, NAMING_ERROR))

@@ -77,13 +77,14 @@ class Audit:
         v, b = np.array([(cloud.velocity, cloud.b) for cloud in clouds]).T
         log_n = np.array([cloud.log_n for cloud in clouds])
         of_ion = {ion: self.fit.penalties.of_ion(clouds, ion, expected) for ion in family.ions}
-        penalties = []
+        proposals, penalties = self.naming.proposals, []
         for seed in (seed for seed in SEEDS if set(seed.ions) <= set(family.ions)):
             slot = family.ions.index(seed.ions[0])
             tau = strong_lines(seed.ions[0])[1][0] * 10 ** log_n[:, slot] / b
             # The thickest cloud is the one that must have the lines that the seed needs.
-            support = self.naming.proposals.support(seed, v, tau, b)[tau.argmax()]
-            if rate := float(self.naming.proposals.rates(seed, v, family).max() * support):
+            thickest = [tau.argmax()]
+            (support,) = proposals.support(seed, v[thickest], tau[thickest], b[thickest])
+            if rate := float(proposals.rates(seed, v, family).max() * support):
                 others = sum(of_ion[ion] for ion in family.ions if ion not in seed.ions)
                 penalties.append(others + float(family_penalty(rate, len(seed.ions))))
         crowding = min(self.fit.penalties.crowding_of(cloud) for cloud in clouds)

@@ -1,4 +1,4 @@
-"""How easily a chance match is found at each place: among many lines, in troughs, on sky lines."""
+"""How easily a chance match is found at each place: among many lines, in troughs, or in flaws."""
 
 from __future__ import annotations
 
@@ -67,20 +67,15 @@ class Cells:
         return np.maximum(np.minimum(*sides), others * nearby)
 
 
-def crowding_of(
-    cells: Cells,
-    quasar: float,
-    interlopers: Sequence[float],
-    forest: Sequence[float],
-    absorbed: np.ndarray,
-    noise: np.ndarray,
+def crowding_map(
+    cells: Cells, quasar: float, lines: Sequence[float], absorbed: np.ndarray, noise: np.ndarray
 ) -> np.ndarray:
     """Return each cell's crowding: 0 where the spectrum is clear, and 1 in a dense forest.
 
-    ``interlopers`` and ``forest`` are the positions of those lines. In each cell, ``absorbed`` is
-    the share of the light that the model takes, and ``noise`` is `Arm.excess_noise`.
+    ``lines`` are the positions of the loose lines. In each cell, ``absorbed`` is the share of the
+    light that the model takes, and ``noise`` is `Arm.excess_noise`.
     """
-    velocities, filled = cells.x - LYMAN_ALPHA, cells.filled([*interlopers, *forest], _SIDE_KMS)
+    velocities, filled = cells.x - LYMAN_ALPHA, cells.filled(lines, _SIDE_KMS)
     # The forest is there even where noise or a damped line hides most of it.
     expected = -np.expm1(-forest_rate(velocities) * cells.width) * (velocities < quasar)
     crowding = np.interp(np.maximum(filled, expected), _FILLED, [0, 1])

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from astroqso.sightline.clouds import Cloud, Coverage, strong_lines
-from astroqso.sightline.crowding import Cells, crowding_of
+from astroqso.sightline.crowding import Cells, crowding_map
 from astroqso.sightline.species import (
     LYMAN_ALPHA,
     PHASES,
@@ -92,7 +92,7 @@ class Penalties:
         crowding, unnamed = [], []
         for depth in _DEPTHS:
             own, others = ([x for x, d in e if d >= depth / 2] for e in (interlopers, forest))
-            crowding.append(crowding_of(cells, self._quasar, own, others, absorbed, noise))
+            crowding.append(crowding_map(cells, self._quasar, own + others, absorbed, noise))
             # Beyond a forest's crowding, every cell may hold a line of any depth.
             filled = np.where(crowding[-1] > 1, 1.0, cells.filled(own, _SIDE_KMS))
             rates = filled[cells.of(fine.x)] / cells.width

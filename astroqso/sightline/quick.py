@@ -52,10 +52,11 @@ def quick_search(arm: Arm, quasar: float | None) -> Decomposition:
 def _in_forest(fit: Decomposition, lines: list[float]) -> np.ndarray:
     """Return the pixels in the quasar's forest, if it is dense; or in any, if that is unknown."""
     cells = Cells(fit.coverage)
-    v = cells.x - LYMAN_ALPHA
-    dense = (v < fit.quasar) & (forest_rate(v) > SPARSE_FOREST)
     if math.isinf(fit.farthest):
         dense = cells.filled(lines, _FOREST_KMS, nearby=False) > _FOREST_SHARE
+    else:
+        v = cells.x - LYMAN_ALPHA
+        dense = (v < fit.quasar) & (forest_rate(v) > SPARSE_FOREST)
     return dense[cells.of(fit.arms[0].x)]
 
 

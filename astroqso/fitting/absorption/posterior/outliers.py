@@ -29,6 +29,12 @@ def tail_variances(excess: np.ndarray, flux: np.ndarray) -> np.ndarray:
     return np.maximum(np.maximum(excess, -flux) / _TAIL_SIGMAS, 1.0) ** 2
 
 
+def error_peaks(error: np.ndarray) -> np.ndarray:
+    """Return each error over that of the quiet pixels around it. Sky lines are its peaks."""
+    quiet = ndimage.percentile_filter(error[::4], 35, 51, mode="reflect")
+    return error / np.repeat(quiet, 4)[: error.size]
+
+
 def sky_variances(residuals: np.ndarray, error: np.ndarray) -> np.ndarray:
     """Return the factor on the variance of pixels under sky lines, which subtract imperfectly.
 
@@ -36,8 +42,7 @@ def sky_variances(residuals: np.ndarray, error: np.ndarray) -> np.ndarray:
     to that peak's. The constant of proportion is measured on pixels above the continuum, which
     absorption cannot have caused.
     """
-    coarse = ndimage.percentile_filter(error[::4], 35, 51, mode="reflect")
-    sky = np.maximum((error / np.repeat(coarse, 4)[: error.size]) ** 2 - 1, 0.0)
+    sky = np.maximum(error_peaks(error) ** 2 - 1, 0.0)
     seen = (sky > 1) & (residuals > 0)
     if seen.sum() < 10:
         return np.ones(error.size)
