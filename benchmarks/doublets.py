@@ -13,7 +13,7 @@ from scipy import ndimage, special
 from specutils import Spectrum
 
 import astroqso
-from astroqso.constants import C_KMS, FWHM_PER_SIGMA
+from astroqso.constants import C_KMS, FWHM_PER_SIGMA, TAU_SCALE
 from astroqso.models.builder.instruments import Observation
 from astroqso.models.pixels import Pixels
 from astroqso.sightline.arms import position_of
@@ -38,15 +38,19 @@ MATCH_KMS = 30.0  # how far beyond its range a row may hold a planted doublet
 OFFSETS = np.arange(-600, 600.1, 0.5)  # the velocities in km/s at which a profile is computed
 LINES = {ion: [astroqso.find_lines(name)[0] for name in names] for ion, names in DOUBLETS.items()}
 RESTS = {ion: position_of(np.array([e.wavelength for e in pair])) for ion, pair in LINES.items()}
-COLUMNS = ("spectrum", "ion", "z", "significance", "telluric", "blended", "found")
+COLUMNS = ("spectrum", "ion", "z", "significance", "telluric", "blended", "found", "fitted")
 
 
 class Row(NamedTuple):
-    """One ion of one system that a search lists, with the range of c ln(1 + z) that it covers."""
+    """One ion of one system that a search lists, with the range of c ln(1 + z) that it covers.
+
+    The ``significance`` is that of its weaker line, as fitted.
+    """
 
     ion: str
     low: float
     high: float
+    significance: float
 
     def holds(self, ion, velocity, slack=0.0):
         return self.ion == ion and self.low - slack <= velocity <= self.high + slack
@@ -77,11 +81,28 @@ class Host:
             uncertainty=StdDevUncertainty(self.error),
         )
         if self.whole:
-            table = astroqso.fit_sightline(spectrum, self.z_quasar, **self.keys).systems
-            table = [e for e in table if e["ion"] in DOUBLETS and "upper_limit" not in e["flags"]]
+            result = astroqso.fit_sightline(spectrum, self.z_quasar, **self.keys)
+            table = [
+                dict(row) | {"significance": self.fitted_significance(row, result.components)}
+                for row in result.systems
+                if row["ion"] in DOUBLETS and "upper_limit" not in row["flags"]
+            ]
         else:
             table = astroqso.find_doublets(spectrum, z_quasar=self.z_quasar, **self.keys)
-        return [Row(e["ion"], *C_KMS * np.log1p([e["z_min"], e["z_max"]])) for e in table]
+        return [
+            Row(e["ion"], *C_KMS * np.log1p([e["z_min"], e["z_max"]]), e["significance"])
+            for e in table
+        ]
+
+    def fitted_significance(self, row, components):
+        """Return the significance of the weaker line of a row of a sight line's systems."""
+        line, centre = LINES[row["ion"]][1], C_KMS * np.log1p(row["z"])
+        z, b, log_n = (np.asarray(components[name]) for name in ("z", "b", "log_n"))
+        own = (components["ion"] == row["ion"]) & (row["z_min"] <= z) & (z <= row["z_max"])
+        peaks = TAU_SCALE * line.f * line.wavelength * 10 ** log_n[own] / b[own]
+        offsets = OFFSETS[:, None] + centre - C_KMS * np.log1p(z[own])
+        tau = np.exp(-((offsets / b[own]) ** 2)) @ peaks
+        return self.significance(absorbed(tau, self.fwhm), centre + RESTS[row["ion"]][1])
 
     def significance(self, depth, place):
         """Return the significance that a filter of a line's own shape would give it."""
@@ -138,9 +159,9 @@ class Host:
         rows, records = self.search(flux), []
         for ion, velocity, significance in planted:
             places, z = velocity + RESTS[ion], np.expm1(velocity / C_KMS)
-            found = any(row.holds(ion, velocity, MATCH_KMS) for row in rows)
+            hits = [row.significance for row in rows if row.holds(ion, velocity, MATCH_KMS)]
             where = bool(is_telluric(places).any()), self.is_occupied(places)
-            records.append((self.name, ion, z, significance, *where, found))
+            records.append((self.name, ion, z, significance, *where, bool(hits), max([0, *hits])))
         false = [
             row
             for row in rows
@@ -187,10 +208,12 @@ def report(records, false):
     for column in ("ion", "spectrum"):
         for group in strong.group_by(column).groups:
             show(group[column][0], group)
-    found = records["found"].sum()
-    print(
-        f"Purity: {found} found and {len(false)} false, {100 * found / (found + len(false)):.1f} %"
-    )
+    for least in (5, 0):
+        true = (records["found"] & (records["fitted"] >= least)).sum()
+        wrong = sum(row.significance >= least for row in false)
+        print(
+            f"Purity from {least} σ: {true} of {true + wrong}, {100 * true / (true + wrong):.1f} %"
+        )
     print("  false:", dict(Counter(str(row.ion) for row in false)))
 
 

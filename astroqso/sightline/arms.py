@@ -37,8 +37,9 @@ _LEAST_PIXELS = 150
 # Each pixel's error grows by this share of the light that lines take from it. It is twice that of
 # a single window, since nobody has checked the line-spread function or the zero level.
 _FAULT = 0.02
-# No continuum is known to better than this share over the width of a line.
-_RIPPLE = 0.002
+# No continuum is known to better than this share over the width of a line. While lines are being
+# named it is trusted less, so that faint flaws make no system. That share was chosen on XQR-30.
+RIPPLE, _NAMING_RIPPLE = 0.002, 0.004
 # A pixel counts as lying on a sky line as its error rises between these factors above its quiet
 # neighbours'.
 _SKY_PEAK = (1.3, 2.0)
@@ -92,6 +93,7 @@ class Arm:
         self.spikes, self.ignored = np.zeros((2, self.size), dtype=bool)
         self._inflation = np.ones(self.size)
         self.naming_error = float(np.interp(self.fwhm, _NAMING_FWHM, NAMING_ERROR))
+        self.naming_ripple = _NAMING_RIPPLE
 
     @property
     def size(self) -> int:
@@ -133,10 +135,10 @@ class Arm:
             self.noise[index] = noise if noise.scale > 0.02 else Noise()
         self.sigma = self.error * np.sqrt(self._variance())
 
-    def weigh(self, transmission: np.ndarray | None, estimate: bool, depth_error: float) -> None:
+    def weigh(self, transmission: np.ndarray | None, estimate: bool, naming: bool) -> None:
         """Measure the noise about the continuum, or about a fit with this ``transmission``.
 
-        ``depth_error`` is the share by which the model may miss the depth of a whole line.
+        For ``naming``, the model may miss the depth of a whole line, and the continuum by more.
         """
         excess = (self.flux - self.continuum) / self.error
         absorbed = -np.minimum(excess, 0) * self.error
@@ -163,8 +165,9 @@ class Arm:
         pixels_in_line = 2 * math.sqrt(math.pi) * self._line_sigma
         self.scatter = self.error * np.sqrt(self._variance() * self._inflation)
         variance = self.scatter**2 + (_FAULT * absorbed) ** 2
+        depth_error, ripple = (self.naming_error, self.naming_ripple) if naming else (0.0, RIPPLE)
         variance += pixels_in_line * (depth_error * absorbed) ** 2
-        variance += pixels_in_line * (_RIPPLE * (self.continuum - absorbed)) ** 2
+        variance += pixels_in_line * (ripple * (self.continuum - absorbed)) ** 2
         self.sigma = np.sqrt(variance) * np.where(self.spikes | self.ignored, 1e4, 1.0)
 
     def ignore(self, pixels: np.ndarray) -> None:
@@ -181,11 +184,6 @@ class Arm:
             found = estimate_noise(residuals, kept, 0.0, self._line_sigma, self.lsf_sigma)
             noise = found if found and found.scale > 0.02 else noise
         return noise
-
-    def excess_noise(self) -> np.ndarray:
-        """Return the noise at each pixel over its stated error, in units of the arm's median."""
-        variance = self._variance()
-        return np.sqrt(variance / np.median(variance))
 
     def misfit(self, transmission: np.ndarray) -> np.ndarray:
         """Return the mean square of the residuals over the noise in poor regions, and else 1."""

@@ -16,7 +16,7 @@ from astroqso.sightline.species import SEEDS
 from astroqso.sightline.systems import significance
 
 # A name with more evidence than this has no rival worth seeking.
-_BEYOND_DOUBT = 60.0
+BEYOND_DOUBT = 60.0
 # One family is a simpler account than two, and is taken even if its score is this much higher.
 _SIMPLER, _FEW_CLOUDS = 10.0, 8
 _COMPANION_KMS = 40.0  # how near a family must lie to another, to count as part of its gas
@@ -77,7 +77,7 @@ class Audit:
         v, b = np.array([(cloud.velocity, cloud.b) for cloud in clouds]).T
         log_n = np.array([cloud.log_n for cloud in clouds])
         of_ion = {ion: self.fit.penalties.of_ion(clouds, ion, expected) for ion in family.ions}
-        proposals, penalties = self.naming.proposals, []
+        proposals, penalties, rarities = self.naming.proposals, [], []
         for seed in (seed for seed in SEEDS if set(seed.ions) <= set(family.ions)):
             slot = family.ions.index(seed.ions[0])
             tau = strong_lines(seed.ions[0])[1][0] * 10 ** log_n[:, slot] / b
@@ -87,7 +87,8 @@ class Audit:
             if rate := float(proposals.rates(seed, v, family).max() * support):
                 others = sum(of_ion[ion] for ion in family.ions if ion not in seed.ions)
                 penalties.append(others + float(family_penalty(rate, len(seed.ions))))
-        crowding = min(self.fit.penalties.crowding_of(cloud) for cloud in clouds)
+                rarities.append(float(family_penalty(rate, 1)))
+        crowding = min(self.fit.penalties.crowding(cloud.footprint.x) for cloud in clouds)
         penalties = [each + CROWDED_NAME * crowding for each in penalties]
         further = sum(of_ion[ion] for ion in family.ions[1:])
         for other in self.fit.metals:
@@ -95,11 +96,16 @@ class Audit:
                 kin = self.fit.clouds(other)
                 if min(np.abs(v - cloud.velocity).min() for cloud in kin) < _COMPANION_KMS:
                     penalties.append(self.fit.penalties.of_companion(kin, family.ions[0]) + further)
+                    rarities.append(0.0)
         # A family that has no seed among its ions, and is no companion, is ruled out.
         family.penalty = min(penalties, default=1e3)
+        family.rarity = min(rarities, default=0.0)
 
-    def weigh(self, family: Family, last: bool) -> None:
-        """Measure the evidence for a family and for each of its ions, and drop what falls short."""
+    def weigh(self, family: Family, last: bool, yields: bool) -> None:
+        """Measure the evidence for a family and for each of its ions, and drop what falls short.
+
+        A name gives way to a better rival only if it ``yields``.
+        """
         fit = self.fit
         if not family.given:
             self._update_penalty(family)
@@ -107,21 +113,19 @@ class Audit:
         for ion in reversed(family.ions):
             if len(family.ions) == 1 or self._is_plain(family, ion):
                 continue
-            stays, rest, evidence[ion], rivals[ion] = self._test(family, [ion], 0.0)
+            stays, rest, evidence[ion], rivals[ion] = self._test(family, [ion], 0.0, yields)
             if rest and not stays:
-                if rest not in fit.members:
-                    return  # The rival was one more ion of it. That family is weighed in its turn.
                 family = rest
                 self._update_penalty(family)
         family.ion_evidence = evidence
-        if last or len(fit.members[family]) * len(family.ions) < _BEYOND_DOUBT:
+        if last or len(fit.members[family]) * len(family.ions) < BEYOND_DOUBT:
             if not family.given:
                 self._update_penalty(family, expected=False)
-            _, _, family.evidence, rival = self._test(family, family.ions, MARGIN)
+            _, _, family.evidence, rival = self._test(family, family.ions, MARGIN, yields)
             family.rivals = {ion: rivals.get(ion) or rival for ion in family.ions}
 
     def _test(
-        self, family: Family, ions: Sequence[str], least: float
+        self, family: Family, ions: Sequence[str], least: float, yields: bool
     ) -> tuple[bool, Family | None, float, Rival | None]:
         """Take some ions of a family away, unless their evidence exceeds ``least`` and any rival's.
 
@@ -132,13 +136,13 @@ class Audit:
         rest = self.claims.release(family, ions)
         released = fit.mark()
         evidence, gain, best, rival = released.score - mark.score, 0.0, None, None
-        if evidence < _BEYOND_DOUBT:
-            for claim in self.naming.rivals(fit.since(mark).come, velocities):
+        if evidence < BEYOND_DOUBT:
+            for claim in self.naming.rivals(fit.since(mark).come, velocities, rest):
                 gain, best = max((gain, best), (claim.make()[0], claim), key=lambda each: each[0])
                 fit.undo(released)
         if best:
             rival = Rival.at(best.ion, best.velocity, gain)
-            if gain > max(evidence, MARGIN) + 1 and not family.given:
+            if gain > max(evidence, MARGIN) + 1 and yields and not family.given:
                 if better := best.make()[1]:
                     own = Rival.at(ions[0], velocities[0], evidence)
                     better.rivals = {best.ion: own if evidence > 0 else None}

@@ -141,7 +141,7 @@ class Claims:
             self.fit.penalties.of_ion(clouds, ion) * (1 if ion in ions else -1)
             for ion in sorted(set(ions) ^ set(family.ions))
         )
-        other.given = family.given
+        other.given, other.rarity = family.given, family.rarity
         return other
 
     def release(self, family: Family, ions: Sequence[str]) -> Family | None:

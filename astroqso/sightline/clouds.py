@@ -59,8 +59,9 @@ class Family:
     """Clouds with the same ions, in the engine's terms.
 
     The ``phase`` is one of `PHASES`, or "forest" for H I, or "unknown" for interlopers. ``penalty``
-    is what the family costs as soon as it has a cloud. ``evidence`` is by how much the score would
-    rise without it. The names of a ``given`` family are the user's, and stay.
+    is what the family costs as soon as it has a cloud, and ``rarity`` is the part of that which
+    its seed's rate sets. ``evidence`` is by how much the score would rise without it. The names of
+    a ``given`` family are the user's, and stay.
     """
 
     phase: str
@@ -75,6 +76,7 @@ class Family:
     coverage: Coverage
     thick: bool = False
     penalty: float = 0.0
+    rarity: float = 0.0
     given: bool = False
     evidence: float = math.nan
     rivals: dict[str, Rival | None] = field(default_factory=dict)

@@ -25,9 +25,10 @@ from astroqso.models.parameters import Number, copy_of, parameter
 from astroqso.models.pixels import runs
 from astroqso.models.plan import Absorber, Component, Plan, Window
 from astroqso.sightline.arms import redshift_of
-from astroqso.sightline.clouds import Cloud, Family
+from astroqso.sightline.clouds import Cloud, Family, strong_lines
 from astroqso.sightline.continuum import pieces
 from astroqso.sightline.decomposition import GALAXY_KMS
+from astroqso.sightline.penalties import DETECTED
 from astroqso.sightline.search import Search
 from astroqso.sightline.species import LYMAN_ALPHA, is_telluric
 from astroqso.sightline.systems import (
@@ -44,9 +45,6 @@ _BLOCK = 30  # loose clouds whose errors are found together
 _MARGIN_KMS = 100.0  # of an absorber's range of z, beyond its clouds
 # A name is doubtful below odds of 150 to 1, where Kass & Raftery (1995) call evidence very strong.
 _DOUBTFUL = 10.0
-# A 95 % interval leaves out 2.5 % at each end. So below odds of 39 to 1, that of a total must
-# include that the name is wrong.
-_UNSURE = 2 * math.log(39)
 _PROXIMATE_KMS = 5000.0
 _TOTALS = {"n_components": int, **dict.fromkeys(("log_n", "log_n_err", "log_n_limit"), float)}
 _TOTALS |= {"flags": str, "log_n_low": float, "log_n_high": float}
@@ -130,7 +128,7 @@ class Conclusion:
                 family = clouds[0].family
                 if system >= 0 and may_be_thicker(self.fit, clouds, ion):
                     total = _opened(total, "lower_limit")
-                if _evidence(family, ion) < _UNSURE and not family.given:
+                if _evidence(family, ion) < DETECTED and not family.given:
                     total = _opened(total, "upper_limit")
                 totals.append(total)
         lines = vstack([interloper_table(e) for e in [empty, *self._blocks(self.unnamed)]])
@@ -177,13 +175,16 @@ class Conclusion:
         """Return where an ion of a system lies, and how sure its name is."""
         v, b = np.array([(cloud.velocity, cloud.b) for cloud in clouds]).T
         columns = [10 ** cloud.log_n[cloud.family.ions.index(ion)] for cloud in clouds]
+        # A saturated cloud is opaque out to where its optical depth falls to 1.
+        tau = strong_lines(ion)[1][0] * np.array(columns) / b
+        reach = b * np.sqrt(np.log(np.maximum(tau, math.e)))
         family = clouds[0].family
         evidence = _evidence(family, ion)
         rival, against = family.rivals.get(ion) or ("", math.nan)
         return {
             "z": redshift_of(float(np.average(v, weights=columns))),
-            "z_min": redshift_of((v - b).min()),
-            "z_max": redshift_of((v + b).max()),
+            "z_min": redshift_of((v - reach).min()),
+            "z_max": redshift_of((v + reach).max()),
             "significance": significance(self.fit, clouds, ion),
             "evidence": evidence,
             "rival": rival,
@@ -267,8 +268,11 @@ def _places(clouds: Sequence[Cloud], ion: str, quasar: float) -> list[str]:
 def _opened(total: Row, flag: str) -> Row:
     """Return a total that is only an ``upper_limit`` or a ``lower_limit``."""
     flags = dict.fromkeys([*TOTAL_FLAGS.split(total["flags"]), flag], True)
-    ends = {"log_n_low": -math.inf, "log_n_limit": total["log_n_high"]}
-    ends = ends if flag == "upper_limit" else {"log_n_high": math.inf}
+    ends = {"log_n_high": math.inf}
+    if flag == "upper_limit":
+        # With both ends open, there is no limit to quote.
+        high = total["log_n_high"]
+        ends = {"log_n_low": -math.inf, "log_n_limit": high if high < math.inf else math.nan}
     return total | ends | {"flags": TOTAL_FLAGS.join(flags)}
 
 

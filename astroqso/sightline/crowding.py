@@ -1,32 +1,28 @@
-"""How easily a chance match is found at each place: among many lines, in troughs, or in flaws."""
+"""How easily a chance match is found: in the crowded forest, or in clutter such as the air's."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import ndimage
 
+from astroqso.sightline.arms import Arm
 from astroqso.sightline.clouds import Coverage
 from astroqso.sightline.species import LYMAN_ALPHA, OXYGEN, forest_rate, is_telluric
 
 CELL_KMS = 250.0
-# Crowding rises from 0 to 1 between these shares of the cells that hold a line, within _SIDE_KMS.
-_FILLED, _SIDE_KMS = (0.33, 0.67), 3000.0
+# Crowding rises from 0 to 1 between these shares of the cells that should hold a forest line.
+_FILLED = (0.33, 0.67)
 _NEARBY_CELLS = 11  # about the width of a band of oxygen
-# Even a corrected band of the air leaves many lines that are just too faint to be counted.
-_AIR = 0.1
-# A band of oxygen is uncorrected if over _BAND_SHARE of its cells lose _BAND_DEPTH of their light,
-# or the four at its head lose _HEAD_DEPTH. Its lines are evenly spaced and of similar depth, so
-# they pass for doublets far more often than a forest's do.
-_BAND_SHARE, _BAND_DEPTH, _HEAD_DEPTH, _COMB = 0.33, 0.02, 0.08, 3.0
-# Any two places in a broad trough pass for a doublet. Crowding rises from 0 to 2 between these
-# shares of _TROUGH_KMS in which lines take more than _TROUGH_DEPTH of the light. The lower share is
-# about that of the widest intervening systems.
-_IN_TROUGH, _TROUGH_KMS, _TROUGH_DEPTH = (0.4, 1.0), 1250.0, 0.15
-# Where the scatter exceeds the stated errors by these factors more than elsewhere, much of it is
-# unmodelled absorption, as in an uncorrected band of water.
-_EXCESS_NOISE = (1.5, 2.5)
+# A band of oxygen is uncorrected if more of its cells than a doublet could fill lose _BAND_DEPTH of
+# their light, or the four at its head lose _HEAD_DEPTH.
+_DOUBLET_CELLS, _BAND_DEPTH, _HEAD_DEPTH = 4, 0.02, 0.08
+# Clutter is measured over _AROUND_KMS, with a line whose b is _LINE_KMS. Of the spans, widths and
+# quantiles that were tried, these best told planted doublets from chance pairs.
+_AROUND_KMS, _LINE_KMS = 3000.0, 10.0
+_NOISE_QUARTILE = 1.15  # a quarter of all Gaussian noise is further than this many σ from zero
 
 
 class Cells:
@@ -67,25 +63,38 @@ class Cells:
         return np.maximum(np.minimum(*sides), others * nearby)
 
 
-def crowding_map(
-    cells: Cells, quasar: float, lines: Sequence[float], absorbed: np.ndarray, noise: np.ndarray
-) -> np.ndarray:
-    """Return each cell's crowding: 0 where the spectrum is clear, and 1 in a dense forest.
+def crowding_map(cells: Cells, quasar: float) -> np.ndarray:
+    """Return each cell's crowding: 0 beyond the forest, and 1 where it is dense."""
+    velocities = cells.x - LYMAN_ALPHA
+    filled = -np.expm1(-forest_rate(velocities) * cells.width) * (velocities < quasar)
+    return np.interp(filled, _FILLED, [0, 1])
 
-    ``lines`` are the positions of the loose lines. In each cell, ``absorbed`` is the share of the
-    light that the model takes, and ``noise`` is `Arm.excess_noise`.
-    """
-    velocities, filled = cells.x - LYMAN_ALPHA, cells.filled(lines, _SIDE_KMS)
-    # The forest is there even where noise or a damped line hides most of it.
-    expected = -np.expm1(-forest_rate(velocities) * cells.width) * (velocities < quasar)
-    crowding = np.interp(np.maximum(filled, expected), _FILLED, [0, 1])
+
+def oxygen_map(cells: Cells, absorbed: np.ndarray) -> np.ndarray:
+    """Return the cells in uncorrected bands of oxygen, given the share of light that each loses."""
+    found = np.zeros(cells.x.size, dtype=bool)
     for band in OXYGEN:
         inside = is_telluric(cells.x + cells.width / 2, [band])
         own = absorbed[inside]
-        if own.size and (np.mean(own > _BAND_DEPTH) > _BAND_SHARE or own[:4].mean() > _HEAD_DEPTH):
-            crowding[ndimage.binary_dilation(inside)] = _COMB
-    deep = ndimage.uniform_filter1d(
-        1.0 * (absorbed > _TROUGH_DEPTH), int(_TROUGH_KMS / cells.width)
-    )
-    others = np.interp(deep, _IN_TROUGH, [0, 2]), np.interp(noise, _EXCESS_NOISE, [0, 1])
-    return np.max([crowding, _AIR * is_telluric(cells.x), *others], axis=0)
+        if np.sum(own > _BAND_DEPTH) > _DOUBLET_CELLS or own[:4].sum() > 4 * _HEAD_DEPTH:
+            found |= ndimage.binary_dilation(inside)
+    return found
+
+
+def clutter_depth(arm: Arm, passed: np.ndarray) -> np.ndarray:
+    """Return the depth of the lines and flaws that lie around each pixel, beyond the noise.
+
+    That is the upper quartile of the depths, up or down, that a narrow line would be given at all
+    the places nearby, less what noise alone gives. ``passed`` is the transmission of the lines
+    whose names are sure, which are no clutter.
+    """
+    sigma = math.hypot(_LINE_KMS / math.sqrt(2) / arm.step, arm.lsf_sigma)
+    stride = math.ceil(sigma)
+    missing = np.clip(passed - arm.flux / arm.continuum, -1, 1)
+    # Smoothing a line with its own shape lowers its peak by √2.
+    depths = math.sqrt(2) * np.abs(ndimage.gaussian_filter1d(missing, sigma)[::stride])
+    noise = (arm.scatter / arm.continuum)[::stride] / math.sqrt(math.sqrt(math.pi) * sigma)
+    size = round(_AROUND_KMS / (stride * arm.step)) | 1
+    excess = ndimage.percentile_filter(depths, 75, size)
+    excess -= _NOISE_QUARTILE * ndimage.median_filter(noise, size)
+    return np.repeat(np.maximum(excess, 0.0), stride)[: arm.size]

@@ -10,18 +10,20 @@ from typing import NamedTuple
 import numpy as np
 
 from astroqso.sightline.clouds import Cloud, Family, Rival, family_of, strong_lines
-from astroqso.sightline.penalties import BLENDED, CROWDED_NAME, MARGIN, family_penalty
+from astroqso.sightline.penalties import BLENDED, CROWDED_NAME, DETECTED, MARGIN, family_penalty
 from astroqso.sightline.phases import GAP_KMS, RANGE_KMS, Phases
 from astroqso.sightline.proposals import FAINT, FIRST_HOPE, Proposal, Proposals
 from astroqso.sightline.single_lines import is_loose, least_saturated, place_of
 from astroqso.sightline.species import (
     HYDROGEN_SEED,
+    LYMAN_ALPHA,
     PHASES,
     SEEDS,
 )
 
-# The quick search never weighs a name again, so it keeps only those with odds of 20 to 1.
-_QUICK_MARGIN = 2 * math.log(20)
+# Beyond the forest, the quick search tries only the proposals that promise this gain. The others
+# are half of all, and would give one name in twenty.
+_QUICK_PROMISE = 15.0
 _MOST_RIVALS = 3  # of each kind
 _SAME_LINE_KMS = 15.0  # how near a line must lie to where a known family would have one
 
@@ -75,8 +77,9 @@ class Naming:
         if seed is not HYDROGEN_SEED:
             family = family_of(fit.coverage, seed.phase, seed.ions, v - RANGE_KMS, v + RANGE_KMS)
             family.penalty = float(family_penalty(proposal.rate, len(seed.ions)))
+            family.rarity = float(family_penalty(proposal.rate, 1))
         cloud = family.cloud(v, proposal.b, proposal.log_n)
-        family.penalty += family.is_metal * CROWDED_NAME * fit.penalties.crowding_of(cloud)
+        family.penalty += family.is_metal * CROWDED_NAME * fit.penalties.crowding(cloud.footprint.x)
         return cloud
 
     def _gain(self, proposal: Proposal, whole: bool) -> tuple[float, Family | None]:
@@ -94,7 +97,9 @@ class Naming:
         """Try all proposals once, and yield each new family."""
         fit, quick = self.fit, self.phases.quick
         proposals = self.proposals.all(share)
-        proposals = [each for each in proposals if each.gain > 0 or not quick]
+        if quick:
+            edge = LYMAN_ALPHA + fit.quasar
+            proposals = [each for each in proposals if each.gain > _QUICK_PROMISE * (each.x > edge)]
         tried = self._trials(proposals + self.proposals.complexes(proposals))
         named: list[tuple[Proposal, Family]] = []
         # The best go first, and take their lines before any chance pair can.
@@ -106,7 +111,8 @@ class Naming:
                 continue
             mark = fit.mark()
             gain, family = self._gain(proposal, True)
-            if family is None or gain < (_QUICK_MARGIN if quick else MARGIN):
+            # The quick search never weighs a name again, so it keeps only detections.
+            if family is None or gain < (DETECTED if quick else MARGIN):
                 fit.undo(mark)
                 self._failed.add(proposal.key)
             elif family.is_metal:
@@ -137,8 +143,13 @@ class Naming:
                 settled.add(place)
         return tried
 
-    def rivals(self, clouds: Sequence[Cloud], velocities: Sequence[float]) -> list[Candidate]:
-        """Return other names for the loose clouds that stand in for a name at some velocities."""
+    def rivals(
+        self, clouds: Sequence[Cloud], velocities: Sequence[float], rest: Family | None
+    ) -> list[Candidate]:
+        """Return other names for the loose clouds that stand in for a name at some velocities.
+
+        ``rest`` is what is left of that name's family, and is no rival to it.
+        """
         loose = [cloud for cloud in clouds if is_loose(cloud)]
         if not loose:
             return []
@@ -148,14 +159,14 @@ class Naming:
             for each in self.proposals.screened(anchors, SEEDS, False)
         ]
         found = []
-        for kind in (new_systems, self._further_ions(anchors[:, 0])):
+        for kind in (new_systems, self._further_ions(anchors[:, 0], rest)):
             far = [e for e in kind if np.abs(np.array(velocities) - e.velocity).min() > GAP_KMS]
             found += far[:_MOST_RIVALS]
         return found
 
-    def _further_ions(self, places: np.ndarray) -> Iterator[Candidate]:
+    def _further_ions(self, places: np.ndarray, but: Family | None) -> Iterator[Candidate]:
         """Yield the ions that known families lack, and that have a strong line at some places."""
-        for family in self.fit.metals:
+        for family in (each for each in self.fit.metals if each is not but):
             v = np.array([cloud.velocity for cloud in self.fit.members[family]])
             for ion in (ion for ion in PHASES[family.phase] if ion not in family.ions):
                 x = strong_lines(ion)[0][:3, None] + v

@@ -8,12 +8,13 @@ from __future__ import annotations
 import math
 from bisect import bisect
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from astroqso.sightline.clouds import Cloud, Coverage, strong_lines
-from astroqso.sightline.crowding import Cells, crowding_map
+from astroqso.sightline.crowding import Cells, clutter_depth, crowding_map, oxygen_map
 from astroqso.sightline.species import (
     LYMAN_ALPHA,
     PHASES,
@@ -35,8 +36,10 @@ _COMPANION = 4.0
 # A name must lower the score by this much: odds of 3 to 1, from which Kass & Raftery (1995) call
 # evidence positive.
 MARGIN = 2 * math.log(3)
+# A 95 % interval leaves out 2.5 % at each end. So a name is a detection from odds of 39 to 1.
+DETECTED = 2 * math.log(39)
 # The least rate of interlopers: beyond the forest, within it, in the air's bands, and on sky lines.
-_LEAST_RATE, _FOREST_METALS, _AIR_RATE, _SKY_RATE = 1e-4, 2e-4, 3e-4, 3e-3
+_LEAST_RATE, _FOREST_METALS, _AIR_RATE, _SKY_RATE = 5e-5, 2e-4, 3e-4, 3e-3
 # Their rate is counted over _SIDE_KMS to either side. Sky lines are mapped in steps of _SKY_KMS.
 _SIDE_KMS, _SKY_KMS = 5000.0, 25.0
 # The forest thins by a factor e in each _PROXIMITY_KMS at the quasar, whose light ionises it. That
@@ -46,12 +49,21 @@ _PROXIMITY_KMS, _PROXIMATE_RATE = 500.0, 6e-3
 # prior that suits the data shrinks, as the cube of the significance for a line alone, and more
 # slowly in a blend. The count begins at 5 σ.
 _PRECISION, _FAINT_SQUARE = 2.0, 25.0
-# Among crowded lines, a search finds chance matches that no list of lines shows. So a name there
+# In a crowded forest, a search finds chance matches that no list of lines shows. So a name there
 # pays this much more, and each of its clouds this much. Both were chosen on Q0002-422.
 CROWDED_NAME, _CROWDED_CLOUD = 12.0, 5.0
+# The lines of a band of oxygen are evenly spaced and of similar depth, so they pass for doublets
+# far more often than a forest's do. A name whose lines all lie in one has this crowding.
+_COMB = 3.0
+# Clutter is the depth of what lies around a line, over the line's own. It costs a cloud the more,
+# the rarer its seed: _CLUTTERED × rarity² × clutter, and _BURIED × clutter² in any case. Beyond
+# _MOST_CLUTTER a line is simply hidden. They were chosen on XQR-30 and on planted doublets.
+_CLUTTERED, _BURIED, _MOST_CLUTTER = 0.2, 12.0, 1.5
 # Only lines of at least half its depth could stand in for a line. So the rates are counted apart
 # for lines that take these shares of the light, and more.
 _DEPTHS = (0.0, 0.06, 0.12, 0.25, 0.5)
+# Of those, this share is also alike in width, and not much deeper. It was chosen with the clutter.
+_ALIKE = 0.15
 # A Gaussian of depth d and Doppler width w has ∫ d² dv = d² w √(π / 2).
 _SQUARE_AREA = math.sqrt(math.pi / 2)
 
@@ -69,38 +81,56 @@ def family_penalty(rate: float | np.ndarray, ions: int) -> np.ndarray:
     return np.maximum(rarity(rate) - _FURTHER, 0.0) + ION * (ions - 1)
 
 
+def _cluttered(clutter: Any, rare: Any) -> Any:
+    """Return what a cloud pays for the clutter at one of its lines, by its seed's rarity."""
+    return (_CLUTTERED * rare**2 + _BURIED * clutter) * clutter
+
+
 class Penalties:
     """The penalty of each cloud, with the rates of lines along the spectrum."""
 
     def __init__(self, coverage: Coverage, quasar: float) -> None:
         self._coverage, self._quasar = coverage, quasar
         self._cells, self._fine = Cells(coverage), Cells(coverage, _SKY_KMS)
-        self.count([], [], [np.ones(arm.size) for arm in coverage.arms])
+        self._x = np.concatenate([arm.x for arm in coverage.arms])
+        self._crowding = crowding_map(self._cells, quasar)
+        velocities = self._fine.x - LYMAN_ALPHA
+        near = np.clip((velocities - quasar) / _PROXIMITY_KMS + 1, 0.0, 10.0)
+        rates = np.minimum(forest_rate(velocities), np.where(near > 0, _PROXIMATE_RATE, np.inf))
+        self._hydrogen = BLENDED + rarity(rates * np.exp(-near))
+        self.wariness = 1.0  # a factor on the clutter
+        self._clutter = np.zeros(self._cells.x.size)
+        self._oxygen = np.zeros(self._cells.x.size, dtype=bool)
+        self.count([])
 
-    def count(self, interlopers: Lines, forest: Lines, transmissions: Sequence[np.ndarray]) -> None:
-        """Take up the interlopers and the forest's lines as they now stand, and the noise."""
-        arms, cells, fine = self._coverage.arms, self._cells, self._fine
-        x = np.concatenate([arm.x for arm in arms])
+    def measure_clutter(self, passed: Sequence[np.ndarray], sure: Sequence[np.ndarray]) -> None:
+        """Take up each arm's transmission: of all the lines, and of those whose names are sure."""
+        arms, cells, x = self._coverage.arms, self._cells, self._x
+        # The fit's own weights would pass over the cores of narrow lines.
+        weights = np.concatenate([(arm.continuum / arm.scatter) ** 2 for arm in arms])
+        self._oxygen = oxygen_map(cells, cells.mean(x, 1 - np.concatenate(passed), weights))
+        depths = [clutter_depth(*each) for each in zip(arms, sure, strict=True)]
+        self._clutter = self.wariness * cells.mean(x, np.concatenate(depths), weights)
+        # A dense forest is no clutter: its lines are known for what they are, and are cheap.
+        self._clutter *= 1 - self._crowding
+
+    def count(self, interlopers: Lines) -> None:
+        """Take up the interlopers as they now stand, and the noise."""
+        arms, cells, fine, x = self._coverage.arms, self._cells, self._fine, self._x
         weights = np.concatenate([(arm.continuum / arm.sigma) ** 2 for arm in arms])
         self._weights = (cells.sum(x, weights) / cells.width).tolist()
-        absorbed = cells.mean(x, 1 - np.concatenate(transmissions), weights)
-        noise = cells.mean(x, np.concatenate([arm.excess_noise() for arm in arms]), weights)
         velocities = fine.x - LYMAN_ALPHA
         least = np.where(velocities < self._quasar, _FOREST_METALS, _LEAST_RATE)
         least = np.maximum(least, _AIR_RATE * is_telluric(fine.x))
         sky = _SKY_RATE * fine.mean(x, np.concatenate([arm.on_sky for arm in arms]), weights)
-        crowding, unnamed = [], []
+        unnamed = []
         for depth in _DEPTHS:
-            own, others = ([x for x, d in e if d >= depth / 2] for e in (interlopers, forest))
-            crowding.append(crowding_map(cells, self._quasar, own + others, absorbed, noise))
-            # Beyond a forest's crowding, every cell may hold a line of any depth.
-            filled = np.where(crowding[-1] > 1, 1.0, cells.filled(own, _SIDE_KMS))
+            filled = _ALIKE * cells.filled([x for x, d in interlopers if d >= depth / 2], _SIDE_KMS)
+            # Amid deeper clutter or the lines of oxygen, every cell may hold such a line.
+            filled[(self._clutter > max(depth, _DEPTHS[1])) | self._oxygen] = 1.0
             rates = filled[cells.of(fine.x)] / cells.width
             unnamed.append(BLENDED + rarity(np.maximum(rates, least) + sky))
-        near = np.clip((velocities - self._quasar) / _PROXIMITY_KMS + 1, 0.0, 10.0)
-        rates = np.minimum(forest_rate(velocities), np.where(near > 0, _PROXIMATE_RATE, np.inf))
-        self._hydrogen = BLENDED + rarity(rates * np.exp(-near))
-        self._crowding, self._interlopers = np.array(crowding), np.array(unnamed)
+        self._interlopers = np.array(unnamed)
         self._loose = np.minimum(unnamed, np.where(velocities > 0, self._hydrogen, np.inf))
 
     def interloper(self, x: float, depth: float = 0.0) -> float:
@@ -111,21 +141,33 @@ class Penalties:
         """Return the penalty of a faint line of the forest whose Lyman-α is at a position."""
         return self._hydrogen.item(self._fine.at(x))
 
-    def crowding(self, x: Sequence[float], depths: Sequence[float]) -> float:
+    def crowding(self, x: Sequence[float]) -> float:
         """Return how crowded the two clearest of some lines are: 0 if clear, 1 in a forest."""
-        clearest = sorted(
-            self._crowding.item(bisect(_DEPTHS, depth) - 1, self._cells.at(each))
-            for each, depth in zip(x, depths, strict=True)
-        )[:2]
+        cells = [self._cells.at(each) for each in x]
+        if cells and all(map(self._oxygen.item, cells)):
+            return _COMB
+        clearest = sorted(map(self._crowding.item, cells))[:2]
         return sum(clearest) / len(clearest) if clearest else 1.0
 
-    def crowding_of(self, cloud: Cloud) -> float:
-        """Return how crowded a cloud's two clearest lines are."""
-        return self.crowding(cloud.footprint.x, cloud.depths)
+    def of_clutter(self, x: np.ndarray, depths: np.ndarray, rare: np.ndarray) -> np.ndarray:
+        """Return what a cloud of some rarity would pay for clutter, by each of some lines alone."""
+        clutter = self._clutter[self._cells.of(x)] / (depths + 1e-9)
+        return _cluttered(np.minimum(clutter, _MOST_CLUTTER), rare)
 
-    def crowding_at(self, x: np.ndarray, depths: np.ndarray) -> np.ndarray:
+    def _of_surroundings(self, cloud: Cloud) -> float:
+        """Return what a metal's cloud pays for crowding and clutter, at its two clearest lines."""
+        cells, rare = map(self._cells.at, cloud.footprint.x), cloud.family.rarity
+        clearest = sorted(
+            _CROWDED_CLOUD * self._crowding.item(cell)
+            + _cluttered(min(self._clutter.item(cell) / (depth + 1e-9), _MOST_CLUTTER), rare)
+            for cell, depth in zip(cells, cloud.depths, strict=True)
+        )[:2]
+        return sum(clearest) / len(clearest) if clearest else 0.0
+
+    def crowding_at(self, x: np.ndarray) -> np.ndarray:
         """Return how crowded each of some lines is."""
-        return self._crowding[np.searchsorted(_DEPTHS, depths, "right") - 1, self._cells.of(x)]
+        cells = self._cells.of(x)
+        return np.where(self._oxygen[cells], _COMB, self._crowding[cells])
 
     def loose_at(self, x: np.ndarray, depths: np.ndarray) -> np.ndarray:
         """Return the least penalty of a loose cloud in the place of each of some lines."""
@@ -144,7 +186,7 @@ class Penalties:
         """Return a cloud's own penalty. A family of metals pays once more, for being there."""
         if cloud.family.is_metal:
             faint = BLENDED + _FURTHER + _TIED_ION * (len(cloud.family.ions) - 1)
-            faint += _CROWDED_CLOUD * self.crowding_of(cloud)
+            faint += self._of_surroundings(cloud)
         elif cloud.family.phase == "forest":
             faint = self.hydrogen(cloud.velocity + LYMAN_ALPHA)
         else:
@@ -169,7 +211,7 @@ class Penalties:
         x = rest + shares @ v
         strength = strength * self._coverage.holds(x, float(np.ptp(v)) + 2 * b.max())
         main = x[strength >= strength.max() / 5].tolist()
-        penalty = ION + CROWDED_NAME * self.crowding(main, [0.0] * len(main))
+        penalty = ION + CROWDED_NAME * self.crowding(main)
         if not expected:
             return penalty
         totals = zip(family.ions, np.log10(columns.sum(axis=0)), strict=True)

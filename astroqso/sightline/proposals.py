@@ -40,8 +40,9 @@ FIRST_HOPE = 8.0
 # A line that a seed needs shows at least this share of the area of the seed's own. Low ions need a
 # black Lyman-α line: at log N = 15.5 its area is 48 km/s, and it looks like a line of b = 32 km/s.
 _NEEDED_SHARE, _BLACK_AREA, _BLACK_B = 0.4, 30.0, 32.0
-# Each missing line makes a seed this much rarer. It is not ruled out: the data may be at fault.
-_UNSUPPORTED = 0.02
+# A missing Lyman-α line makes a seed this much rarer, and a metal's line this much. It is not ruled
+# out: the data may be at fault, and a clean doublet should be listed even if it stands alone.
+_NO_HYDROGEN, _NO_METAL = 0.02, 0.3
 # Proposals of these ions, within this many km/s of one another, may be one complex.
 _COMPLEX_IONS, _COMPLEX_KMS = (("CIV",), ("MgII",)), 200.0
 
@@ -112,7 +113,7 @@ class Proposals:
             x = rest_position(name) + v
             area, weight = self.fit.filter(x, width, bare=True)
             missing = ((least - area) * np.sqrt(weight) > 3) & self.fit.coverage.holds(x)
-            factor[missing] *= _UNSUPPORTED
+            factor[missing] *= _NO_HYDROGEN if name == "HI 1215" else _NO_METAL
         return factor
 
     def _strong_hydrogen(self) -> np.ndarray:
@@ -128,10 +129,12 @@ class Proposals:
         """Return each loose or faint line's position, b, depth, and whether it is plainly H I."""
         fit, rows = self.fit, []
         for cloud in filter(is_loose, fit.clouds(fit.unknown, fit.forest)):
-            plain = cloud.family is fit.forest and forest_rate(cloud.velocity) > SPARSE_FOREST
+            dense = cloud.velocity < fit.quasar and forest_rate(cloud.velocity) > SPARSE_FOREST
             narrow = math.hypot(NARROW_B, fit.fwhm / 3)
             tau, b = least_saturated(cloud)
-            rows.append((place_of(cloud), b, tau, plain and b > narrow))
+            rows.append(
+                (place_of(cloud), b, tau, cloud.family is fit.forest and dense and b > narrow)
+            )
         faint = peaks(fit, fit.coverage.ranges, FAINT)
         rows += [(x, b, area / b, False) for _, x, b, area in faint]
         return np.array(rows, dtype=float).reshape(-1, 4)
@@ -184,8 +187,12 @@ class Proposals:
             gain = (np.minimum(gains, caps) + np.log1p(np.maximum(gains, 0))).sum(axis=0)
             gain -= BLENDED + family_penalty(rates, len(seed.ions))
             # Among crowded lines this estimate is much too hopeful, so their penalty counts twice.
-            crowding = fit.penalties.crowding_at(rest[:, None] + v, depths)
+            crowding = fit.penalties.crowding_at(rest[:, None] + v)
             gain -= 2 * CROWDED_NAME * np.where(gains > 3, crowding, 1.0).min(axis=0)
+            costs = fit.penalties.of_clutter(
+                rest[:, None] + v, depths * (gains > 3), family_penalty(rates, 1)
+            )
+            gain -= np.sort(np.where(covered[:, chosen], costs, costs.max()), axis=0)[:2].mean(0)
             keep = room.all(axis=0) & (gain > MARGIN - FIRST_HOPE)
             keep &= (np.delete(gains, index, axis=0).sum(axis=0) > 3) | (rates > 3e-4)
             log_n = np.log10(tau * b / strength[index])[:, None] + typical

@@ -12,13 +12,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from astroqso.models.pixels import runs
-from astroqso.sightline.arms import NAMING_ERROR, Arm
+from astroqso.sightline.arms import NAMING_ERROR, RIPPLE, Arm
 from astroqso.sightline.clouds import strong_lines
 from astroqso.sightline.crowding import Cells
 from astroqso.sightline.decomposition import Decomposition
 from astroqso.sightline.penalties import BLENDED
 from astroqso.sightline.search import Knowledge, Search
-from astroqso.sightline.single_lines import as_lines, peaks
+from astroqso.sightline.single_lines import peaks
 from astroqso.sightline.species import LYMAN_ALPHA, SPARSE_FOREST, forest_rate
 
 # An unknown forest shows by lines in over this share of the cells, for _FOREST_KMS to either side.
@@ -29,22 +29,27 @@ _METAL_B = 12.0
 _RATIOS = (0.9, 2.4)
 # A pair of narrow lines in a forest is fitted with all that lies within this many km/s.
 _ISLAND_KMS = 150.0
+# No name is weighed again, so clutter counts this many times. It was chosen on planted doublets.
+_WARINESS = 1.4
 
 
 def quick_search(arm: Arm, quasar: float | None) -> Decomposition:
-    """Return the lines of one spectrum, fitted roughly, and named in one round."""
-    # At any resolution, a rough fit needs the fewest components.
-    arm.naming_error = max(NAMING_ERROR)
+    """Return the lines of one spectrum, fitted roughly, and named in two rounds."""
+    # At any resolution, a rough fit needs the fewest components. These weights are also the last,
+    # and a large ripple would let the priors thin the faint lines.
+    arm.naming_error, arm.naming_ripple = max(NAMING_ERROR), RIPPLE
     search = Search([arm], quasar, Knowledge(), True, lambda *_: None, quick=True)
     fit, whole = search.fit, search.fit.coverage.ranges
-    found = np.array(peaks(fit, whole, 2 * BLENDED)).reshape(-1, 4)
-    lines = found[:, 1:]
+    fit.penalties.wariness = _WARINESS
+    lines = np.array(peaks(fit, whole, 2 * BLENDED)).reshape(-1, 4)[:, 1:]
     arm.ignore(_in_forest(fit, lines[:, 0].tolist()) & ~_near(arm, _narrow_pairs(lines, fit.fwhm)))
-    search.unfitted = as_lines(fit, found[np.interp(lines[:, 0], arm.x, arm.ignored) > 0.5])
     fit.reweigh()
     if spans := [(arm.x[start], arm.x[end - 1]) for start, end in runs(~arm.ignored)]:
         search.singles.grow(spans, rounds=2)
         search.refit_continuum(0.0, last=True)
+        list(search.stages.naming.run())
+        # The lines of the strong systems no longer pass for clutter, so fainter pairs may now do.
+        search.count_lines()
         list(search.stages.naming.run())
     return fit
 

@@ -14,6 +14,7 @@ from astroqso.models.absorption import AbsorptionModel
 from astroqso.models.plan import Range
 from astroqso.sightline import continuum
 from astroqso.sightline.arms import Arm, position_of
+from astroqso.sightline.audit import BEYOND_DOUBT
 from astroqso.sightline.clouds import Cloud
 from astroqso.sightline.damped import CROSS_SECTION, thick_clouds, under_wings
 from astroqso.sightline.decomposition import BEYOND_KMS, Decomposition
@@ -67,7 +68,6 @@ class Search:
         self.arms, self.report, self.estimating = arms, report, estimate_noise
         self.quasar = quasar or 0.0
         self.known, self._unnamed = knowledge.systems, knowledge.unnamed
-        self.unfitted: list[tuple[float, float]] = []  # the lines in pixels that are ignored
         damped: list[tuple[float, float]] = []
         for arm in arms:
             if estimate_noise:
@@ -86,7 +86,7 @@ class Search:
         for arm, passed in zip(arms, fit.transmissions(), strict=True):
             if self.best:
                 self._draw_continuum(arm, passed * ~under_wings(arm, fit.clouds(fit.thick)))
-            arm.weigh(None, estimate_noise, arm.naming_error)
+            arm.weigh(None, estimate_noise, naming=True)
         fit.reweigh()
         black = [e.velocity for e in fit.clouds(fit.thick) if CROSS_SECTION * 10 ** e.log_n[0] > 2]
         self.singles.bluest = LYMAN_LIMIT + max(black, default=-math.inf) + _SERIES_KMS
@@ -175,9 +175,9 @@ class Search:
             if arm.observation.degree is not None:
                 hidden = under_wings(arm, fit.clouds(fit.thick, fit.forest))
                 arm.continuum = continuum.refitted(arm, passed, self.quasar, dense, hidden)
-            arm.weigh(passed, self.estimating, arm.naming_error * naming)
+            arm.weigh(passed, self.estimating, naming)
         fit.restart(fit.clouds())
-        self._count_lines()
+        self.count_lines()
         self._note("fitting lines", fraction + 0.02)
         singles.polish(fit.clouds())
         singles.rename(self._loose())
@@ -193,16 +193,17 @@ class Search:
         if fit.thick in fit.members:
             self.stages.components.refine(fit.thick)
 
-    def _count_lines(self) -> None:
-        """Let the penalties follow from the loose lines as they now stand."""
+    def count_lines(self) -> None:
+        """Let the penalties follow from the lines that are as yet without a sure name."""
         fit = self.fit
-        unnamed, forest = (
-            [(place_of(cloud), cloud.depths[0]) for cloud in fit.clouds(family)]
-            for family in (fit.unknown, fit.forest)
-        )
+        unnamed = [(place_of(cloud), cloud.depths[0]) for cloud in fit.clouds(fit.unknown)]
         # No gas gives light, so such peaks are flaws of the data. Expect as many false dips.
         unnamed += as_lines(fit, peaks(fit, fit.coverage.ranges, _FLAW, sign=-1))
-        fit.penalties.count(unnamed, forest + self.unfitted, fit.transmissions())
+        unsure = [e for e in fit.metals if len(e.ions) == 1 or not e.evidence > BEYOND_DOUBT]
+        with fit.without(self._loose() + [cloud for e in unsure for cloud in fit.members[e]]):
+            sure = fit.transmissions()
+        fit.penalties.measure_clutter(fit.transmissions(), sure)
+        fit.penalties.count(unnamed)
 
     def _add_limits(self) -> None:
         """Give the forest's thickest clouds their Lyman limits."""

@@ -74,10 +74,13 @@ class Seed(NamedTuple):
     need: tuple[str, ...] = ("HI 1215",)
 
 
+# Alone, Si IV, Al III, Ca II and Na I are ten to forty times rarer than this. But a clean pair of
+# their lines should be listed on its own evidence, and in clutter this rate is rare enough.
+_LONE_DOUBLET = 2e-5
 SEEDS = (
-    Seed("high", ("CIV",), 2e-4, 0.5, 0.3),
+    Seed("high", ("CIV",), 3e-4, 0.5, 0.3),
     Seed("low", ("MgII",), 5e-5, 0.2, 0.01),
-    Seed("high", ("SiIV",), 3e-6, 0.2, 0.02, ("HI 1215", "CIV 1548")),
+    Seed("high", ("SiIV",), _LONE_DOUBLET, 0.2, 0.02, ("HI 1215", "CIV 1548")),
     Seed("low", ("FeII",), 1e-6, 0.05, 0.0, ("HI 1215", "MgII 2796")),
     Seed("hot", ("OVI",), 3e-6, 0.3, 0.2, ()),
     Seed("hot", ("NV",), 3e-7, 0.05, 0.02, ("CIV 1548",)),
@@ -85,9 +88,9 @@ SEEDS = (
     Seed("low", ("CII", "SiII"), 1e-5, 0.1, 0.01, ("HI 1215", "MgII 2796")),
     Seed("low", ("CII", "OI"), 1e-5, 0.02, 0.0, ("HI 1215", "MgII 2796")),
     Seed("low", ("SiII", "OI"), 5e-6, 0.02, 0.0, ("HI 1215", "CII 1334")),
-    Seed("low", ("AlIII",), 2e-6, 0.02, 0.0, ("HI 1215", "MgII 2796", "CII 1334")),
-    Seed("low", ("CaII",), 1e-6, 0.005, 0.0, ("MgII 2796",)),
-    Seed("low", ("NaI",), 5e-7, 0.005, 0.0, ("MgII 2796", "CaII 3934")),
+    Seed("low", ("AlIII",), _LONE_DOUBLET, 0.02, 0.0, ("HI 1215", "MgII 2796", "CII 1334")),
+    Seed("low", ("CaII",), _LONE_DOUBLET, 0.005, 0.0, ("MgII 2796",)),
+    Seed("low", ("NaI",), _LONE_DOUBLET, 0.005, 0.0, ("MgII 2796", "CaII 3934")),
     Seed("low", ("CII",), 0.0, 0.1, 0.01),
     Seed("high", ("SiIII",), 0.0, 0.3, 0.1),
     Seed("high", ("CIII",), 0.0, 0.4, 0.2),

@@ -72,9 +72,10 @@ class Stages:
     def _weigh_new(self, last: bool) -> Iterator[None]:
         fit = self.fit
         # A name that gives way to a rival leaves a new family, which is weighed in its turn.
-        for _ in range(_MOST_ROUNDS if last else 1):
+        # None may do so in the final round, or it would be left without its evidence.
+        for turn in range(1, _MOST_ROUNDS + 1 if last else 2):
             waiting = [family for family in fit.metals if math.isnan(family.evidence)]
             for family in sorted(waiting, key=lambda e: len(fit.members[e]) * len(e.ions)):
                 yield
                 if family in fit.members:
-                    self.audit.weigh(family, last)
+                    self.audit.weigh(family, last, yields=turn < _MOST_ROUNDS)

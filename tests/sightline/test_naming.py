@@ -5,6 +5,7 @@ import pytest
 from sightline.sky import C, detected, forest, observe
 
 from astroqso import find_doublets, fit_sightline
+from astroqso.sightline.conclusion import _opened
 
 
 def test_weak_lines_give_the_column_of_a_cloud_that_is_far_from_resolved():
@@ -42,7 +43,7 @@ def test_low_ions_are_less_believed_without_black_lyman_alpha():
 def test_the_interval_of_an_unsure_name_is_open_below():
     rows = [
         row
-        for log_n in np.arange(12.5, 13.3, 0.04)
+        for log_n in np.arange(12.5, 13.3, 0.02)
         for row in detected(
             fit_sightline(observe([("CIV", 2.2, 15, log_n)], 4900, 5020), 2.5)
         ).values()
@@ -51,6 +52,12 @@ def test_the_interval_of_an_unsure_name_is_open_below():
     assert set(sure) == {True, False}
     assert [np.isfinite(row["log_n_low"]) for row in rows] == sure
     assert ["upper_limit" not in row["flags"] for row in rows] == sure
+
+
+def test_a_total_with_both_ends_open_quotes_no_limit():
+    total = _opened(_opened({"flags": "", "log_n_high": 14.0}, "lower_limit"), "upper_limit")
+    assert (total["log_n_low"], total["log_n_high"]) == (-np.inf, np.inf)
+    assert np.isnan(total["log_n_limit"])
 
 
 def test_a_pair_on_sky_lines_counts_for_less():
