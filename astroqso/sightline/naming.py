@@ -15,14 +15,15 @@ from astroqso.sightline.phases import GAP_KMS, RANGE_KMS, Phases
 from astroqso.sightline.proposals import FAINT, FIRST_HOPE, Proposal, Proposals
 from astroqso.sightline.single_lines import is_loose, least_saturated, place_of
 from astroqso.sightline.species import (
+    FOREST_DOUBLETS,
     HYDROGEN_SEED,
     LYMAN_ALPHA,
     PHASES,
     SEEDS,
 )
 
-# Beyond the forest, the quick search tries only the proposals that promise this gain. The others
-# are half of all, and would give one name in twenty.
+# The quick search tries only the proposals that promise this gain. The others are half of all, and
+# would give one name in twenty.
 _QUICK_PROMISE = 15.0
 _MOST_RIVALS = 3  # of each kind
 _SAME_LINE_KMS = 15.0  # how near a line must lie to where a known family would have one
@@ -98,8 +99,7 @@ class Naming:
         fit, quick = self.fit, self.phases.quick
         proposals = self.proposals.all(share)
         if quick:
-            edge = LYMAN_ALPHA + fit.quasar
-            proposals = [each for each in proposals if each.gain > _QUICK_PROMISE * (each.x > edge)]
+            proposals = list(filter(self._is_promising, proposals))
         tried = self._trials(proposals + self.proposals.complexes(proposals))
         named: list[tuple[Proposal, Family]] = []
         # The best go first, and take their lines before any chance pair can.
@@ -119,6 +119,12 @@ class Naming:
                 family.evidence = gain
                 named.append((proposal, family))
                 yield family
+
+    def _is_promising(self, proposal: Proposal) -> bool:
+        """Return whether the quick search tries a proposal. A forest's promise little at best."""
+        in_forest = proposal.x < LYMAN_ALPHA + self.fit.quasar
+        sought = in_forest and proposal.seed.ions[0] in FOREST_DOUBLETS
+        return proposal.gain > (0.0 if sought else _QUICK_PROMISE)
 
     def _trials(self, proposals: Sequence[Proposal]) -> list[tuple[float, Proposal]]:
         """Return what each proposal's first clouds would gain, if they leave any hope."""

@@ -44,7 +44,8 @@ _NEEDED_SHARE, _BLACK_AREA, _BLACK_B = 0.4, 30.0, 32.0
 # out: the data may be at fault, and a clean doublet should be listed even if it stands alone.
 _NO_HYDROGEN, _NO_METAL = 0.02, 0.3
 # Proposals of these ions, within this many km/s of one another, may be one complex.
-_COMPLEX_IONS, _COMPLEX_KMS = (("CIV",), ("MgII",)), 200.0
+_COMPLEX_IONS = (("CIV",), ("MgII",), ("SiIV",), ("AlIII",), ("CaII",), ("NaI",))
+_COMPLEX_KMS = 200.0
 
 
 class Proposal(NamedTuple):

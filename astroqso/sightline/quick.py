@@ -10,6 +10,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from astroqso.models.pixels import runs
 from astroqso.sightline.arms import NAMING_ERROR, RIPPLE, Arm
@@ -19,7 +20,7 @@ from astroqso.sightline.decomposition import Decomposition
 from astroqso.sightline.penalties import BLENDED
 from astroqso.sightline.search import Knowledge, Search
 from astroqso.sightline.single_lines import peaks
-from astroqso.sightline.species import LYMAN_ALPHA, SPARSE_FOREST, forest_rate
+from astroqso.sightline.species import FOREST_DOUBLETS, LYMAN_ALPHA, SPARSE_FOREST, forest_rate
 
 # An unknown forest shows by lines in over this share of the cells, for _FOREST_KMS to either side.
 _FOREST_SHARE, _FOREST_KMS = 0.5, 5000.0
@@ -69,12 +70,12 @@ def _narrow_pairs(lines: np.ndarray, fwhm: float) -> list[float]:
     """Return the places of those lines, each a position, b and area, that may be C IV or Mg II."""
     # A broader instrument cannot tell a metal's line from the forest's.
     x, _, area = lines[(lines[:, 1] < _METAL_B) & (fwhm < 2 * _METAL_B)].T
-    ratios, places = area[:, None] / area, []
-    for ion in ("CIV", "MgII"):
+    tree, places = KDTree(x[:, None]), []
+    for ion in FOREST_DOUBLETS:
         apart = np.diff(strong_lines(ion)[0][:2]).item()
-        pairs = np.abs(x[:, None] + apart - x) < fwhm / 2
-        pairs &= (_RATIOS[0] < ratios) & (ratios < _RATIOS[1])
-        places += np.add.outer(x[pairs.any(axis=1)], [0.0, apart]).ravel().tolist()
+        for blue, reds in enumerate(tree.query_ball_point(x[:, None] + apart, fwhm / 2)):
+            if any(_RATIOS[0] < area[blue] / area[red] < _RATIOS[1] for red in reds):
+                places += [x[blue], x[blue] + apart]
     return places
 
 

@@ -181,7 +181,8 @@ class Search:
         self._note("fitting lines", fraction + 0.02)
         singles.polish(fit.clouds())
         singles.rename(self._loose())
-        for cloud in reversed(self._loose()):
+        # The quick search ignores most of the higher series, and lists no H I.
+        for cloud in [] if self.stages.phases.quick else reversed(self._loose()):
             now = singles.successor(cloud)
             if now and depth_of(now) > _SATURATED and singles.in_forest(place_of(now)):
                 self.stages.components.deepen(now)

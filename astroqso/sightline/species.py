@@ -56,6 +56,7 @@ COMMON = (
 )  # fmt: skip
 # The quick search tries only these: the doublets, and the ions whose lines could pass for them.
 QUICK_IONS = (*COMMON, "MgI", "CaII", "NaI", "NiII", "CrII", "MnII", "ZnII")
+FOREST_DOUBLETS = ("CIV", "MgII")  # those that it seeks in a dense forest
 
 
 class Seed(NamedTuple):
