@@ -30,7 +30,7 @@ from astroqso.sightline.continuum import pieces
 from astroqso.sightline.decomposition import GALAXY_KMS
 from astroqso.sightline.penalties import DETECTED
 from astroqso.sightline.search import Search
-from astroqso.sightline.species import LYMAN_ALPHA, is_telluric
+from astroqso.sightline.species import LYMAN_ALPHA, RARELY_ALONE, is_telluric
 from astroqso.sightline.systems import (
     System,
     gather,
@@ -145,11 +145,16 @@ class Conclusion:
         for number, system in enumerate(self.systems):
             own = [row for row in totals if row["system"] == number]
             shared: Row = {"system": number, "rival": "", "notes": ",".join(self._notes(system))}
-            for ion in sorted(dict.fromkeys(row["ion"] for row in own), key=lambda e: e != "HI"):
+            ions = sorted(dict.fromkeys(row["ion"] for row in own), key=lambda e: e != "HI")
+            # The evidence of such a system rests on a rate that is far above nature's.
+            lone = len(ions) == 1 and ions[0] in RARELY_ALONE and system.low > GALAXY_KMS
+            for ion in ions:
                 parts = sorted((row for row in own if row["ion"] == ion), key=lambda e: -e["log_n"])
                 clouds = [cloud for row in parts for cloud in self.groups[row["absorber"]]]
                 row = shared | summed(parts) | self._measured(clouds, ion)
-                doubts = ["doubtful"] * (row["evidence"] < _DOUBTFUL or row.pop("contested"))
+                doubts = ["doubtful"] * (
+                    row.pop("contested") or row["evidence"] < _DOUBTFUL or lone
+                )
                 doubts += _places(clouds, ion, self.fit.quasar)
                 rows.append(row | {"notes": ",".join(filter(None, [shared["notes"], *doubts]))})
             ends = {"z_min": redshift_of(system.low), "z_max": redshift_of(system.high)}

@@ -96,6 +96,7 @@ SEEDS = (
     Seed("high", ("SiIII",), 0.0, 0.3, 0.1),
     Seed("high", ("CIII",), 0.0, 0.4, 0.2),
 )
+RARELY_ALONE = tuple(seed.ions[0] for seed in SEEDS if seed.rate == _LONE_DOUBLET)
 # Hydrogen whose Lyman-α lies beyond the data is found as a metal is, by its other lines.
 HYDROGEN_SEED = Seed("forest", ("HI",), 3e-4, 1.0, 0.0, ())
 

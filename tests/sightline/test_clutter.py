@@ -58,6 +58,12 @@ def test_a_clean_doublet_of_a_rare_ion_is_named_even_alone(ion, z, log_n, search
     assert names(observe([(ion, z, 10, log_n)], 4400, 6200), search) == {(ion, z)}
 
 
+def test_a_rare_ion_is_doubtful_alone_but_not_in_the_galaxy_or_beside_magnesium():
+    clouds = [("CaII", z, 10, 12.4) for z in (0.0, 0.2, 0.5)] + [("MgII", 0.5, 10, 13.8)]
+    rows = detected(fit_sightline(observe(clouds, 3900, 6100), 1.0))
+    assert ["doubtful" in rows["CaII", z]["notes"] for z in (0.0, 0.2, 0.5)] == [False, True, False]
+
+
 def test_clutter_keeps_most_chance_pairs_of_a_band_of_water_from_being_named(monkeypatch):
     def count():
         bands = (observe(water(seed), 7900, 8600, snr=60, seed=seed) for seed in range(8))
