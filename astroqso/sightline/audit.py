@@ -10,7 +10,7 @@ import numpy as np
 
 from astroqso.sightline.clouds import Family, Rival, strong_lines
 from astroqso.sightline.naming import Naming
-from astroqso.sightline.penalties import CROWDED_NAME, MARGIN, family_penalty
+from astroqso.sightline.penalties import CROWDED_NAME, MARGIN, family_penalty, family_rarity
 from astroqso.sightline.phases import GAP_KMS
 from astroqso.sightline.species import SEEDS
 from astroqso.sightline.systems import significance
@@ -86,8 +86,9 @@ class Audit:
             (support,) = proposals.support(seed, v[thickest], tau[thickest], b[thickest])
             if rate := float(proposals.rates(seed, v, family).max() * support):
                 others = sum(of_ion[ion] for ion in family.ions if ion not in seed.ions)
-                penalties.append(others + float(family_penalty(rate, len(seed.ions))))
-                rarities.append(float(family_penalty(rate, 1)))
+                rare = float(family_rarity(rate))
+                penalties.append(others + family_penalty(rare, len(seed.ions)))
+                rarities.append(rare)
         crowding = min(self.fit.penalties.crowding(cloud.footprint.x) for cloud in clouds)
         penalties = [each + CROWDED_NAME * crowding for each in penalties]
         further = sum(of_ion[ion] for ion in family.ions[1:])

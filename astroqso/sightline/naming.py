@@ -10,7 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from astroqso.sightline.clouds import Cloud, Family, Rival, family_of, strong_lines
-from astroqso.sightline.penalties import BLENDED, CROWDED_NAME, DETECTED, MARGIN, family_penalty
+from astroqso.sightline.penalties import (
+    BLENDED,
+    CROWDED_NAME,
+    DETECTED,
+    MARGIN,
+    family_penalty,
+    family_rarity,
+)
 from astroqso.sightline.phases import GAP_KMS, RANGE_KMS, Phases
 from astroqso.sightline.proposals import FAINT, FIRST_HOPE, Proposal, Proposals
 from astroqso.sightline.single_lines import is_loose, least_saturated, place_of
@@ -77,8 +84,8 @@ class Naming:
         family = fit.forest
         if seed is not HYDROGEN_SEED:
             family = family_of(fit.coverage, seed.phase, seed.ions, v - RANGE_KMS, v + RANGE_KMS)
-            family.penalty = float(family_penalty(proposal.rate, len(seed.ions)))
-            family.rarity = float(family_penalty(proposal.rate, 1))
+            family.rarity = float(family_rarity(proposal.rate))
+            family.penalty = family_penalty(family.rarity, len(seed.ions))
         cloud = family.cloud(v, proposal.b, proposal.log_n)
         family.penalty += family.is_metal * CROWDED_NAME * fit.penalties.crowding(cloud.footprint.x)
         return cloud

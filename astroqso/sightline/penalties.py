@@ -76,9 +76,14 @@ def rarity(rate: float | np.ndarray) -> np.ndarray:
     return 2 * np.log(_BLEND_RATE / np.clip(rate, 1e-30, _BLEND_RATE))
 
 
-def family_penalty(rate: float | np.ndarray, ions: int) -> np.ndarray:
-    """Return what a family of some rate and number of ions costs, besides its clouds."""
-    return np.maximum(rarity(rate) - _FURTHER, 0.0) + ION * (ions - 1)
+def family_rarity(rate: float | np.ndarray) -> np.ndarray:
+    """Return what a family pays for its seed's rate."""
+    return np.maximum(rarity(rate) - _FURTHER, 0.0)
+
+
+def family_penalty(rare: Any, ions: int) -> Any:
+    """Return what a family of some rarity and number of ions costs, besides its clouds."""
+    return rare + ION * (ions - 1)
 
 
 def _cluttered(clutter: Any, rare: Any) -> Any:
@@ -90,7 +95,7 @@ class Penalties:
     """The penalty of each cloud, with the rates of lines along the spectrum."""
 
     def __init__(self, coverage: Coverage, quasar: float) -> None:
-        self._coverage, self._quasar = coverage, quasar
+        self._coverage = coverage
         self._cells, self._fine = Cells(coverage), Cells(coverage, _SKY_KMS)
         self._x = np.concatenate([arm.x for arm in coverage.arms])
         self._crowding = crowding_map(self._cells, quasar)
@@ -98,6 +103,8 @@ class Penalties:
         near = np.clip((velocities - quasar) / _PROXIMITY_KMS + 1, 0.0, 10.0)
         rates = np.minimum(forest_rate(velocities), np.where(near > 0, _PROXIMATE_RATE, np.inf))
         self._hydrogen = BLENDED + rarity(rates * np.exp(-near))
+        least = np.where(velocities < quasar, _FOREST_METALS, _LEAST_RATE)
+        self._least = np.maximum(least, _AIR_RATE * is_telluric(self._fine.x))
         self.wariness = 1.0  # a factor on the clutter
         self._clutter = np.zeros(self._cells.x.size)
         self._oxygen = np.zeros(self._cells.x.size, dtype=bool)
@@ -119,9 +126,6 @@ class Penalties:
         arms, cells, fine, x = self._coverage.arms, self._cells, self._fine, self._x
         weights = np.concatenate([(arm.continuum / arm.sigma) ** 2 for arm in arms])
         self._weights = (cells.sum(x, weights) / cells.width).tolist()
-        velocities = fine.x - LYMAN_ALPHA
-        least = np.where(velocities < self._quasar, _FOREST_METALS, _LEAST_RATE)
-        least = np.maximum(least, _AIR_RATE * is_telluric(fine.x))
         sky = _SKY_RATE * fine.mean(x, np.concatenate([arm.on_sky for arm in arms]), weights)
         unnamed = []
         for depth in _DEPTHS:
@@ -129,9 +133,9 @@ class Penalties:
             # Amid deeper clutter or the lines of oxygen, every cell may hold such a line.
             filled[(self._clutter > max(depth, _DEPTHS[1])) | self._oxygen] = 1.0
             rates = filled[cells.of(fine.x)] / cells.width
-            unnamed.append(BLENDED + rarity(np.maximum(rates, least) + sky))
+            unnamed.append(BLENDED + rarity(np.maximum(rates, self._least) + sky))
         self._interlopers = np.array(unnamed)
-        self._loose = np.minimum(unnamed, np.where(velocities > 0, self._hydrogen, np.inf))
+        self._loose = np.minimum(unnamed, np.where(fine.x > LYMAN_ALPHA, self._hydrogen, np.inf))
 
     def interloper(self, x: float, depth: float = 0.0) -> float:
         """Return the penalty of an interloper of some depth, but for its precision."""

@@ -12,7 +12,13 @@ import numpy as np
 from astroqso.sightline.clouds import Family, strong_lines
 from astroqso.sightline.decomposition import BEYOND_KMS, GALAXY_KMS, Decomposition
 from astroqso.sightline.growth import SLACK, apparent_b, area_of
-from astroqso.sightline.penalties import BLENDED, CROWDED_NAME, MARGIN, family_penalty
+from astroqso.sightline.penalties import (
+    BLENDED,
+    CROWDED_NAME,
+    MARGIN,
+    family_penalty,
+    family_rarity,
+)
 from astroqso.sightline.single_lines import NARROW_B, is_loose, least_saturated, peaks, place_of
 from astroqso.sightline.species import (
     HYDROGEN_SEED,
@@ -186,13 +192,12 @@ class Proposals:
             caps *= np.clip(1.5 * shown / np.maximum(area, 1e-9), 0, 1) ** 2
             # Of equal proposals, the one with the stronger lines goes first.
             gain = (np.minimum(gains, caps) + np.log1p(np.maximum(gains, 0))).sum(axis=0)
-            gain -= BLENDED + family_penalty(rates, len(seed.ions))
+            rare = family_rarity(rates)
+            gain -= BLENDED + family_penalty(rare, len(seed.ions))
             # Among crowded lines this estimate is much too hopeful, so their penalty counts twice.
             crowding = fit.penalties.crowding_at(rest[:, None] + v)
             gain -= 2 * CROWDED_NAME * np.where(gains > 3, crowding, 1.0).min(axis=0)
-            costs = fit.penalties.of_clutter(
-                rest[:, None] + v, depths * (gains > 3), family_penalty(rates, 1)
-            )
+            costs = fit.penalties.of_clutter(rest[:, None] + v, depths * (gains > 3), rare)
             gain -= np.sort(np.where(covered[:, chosen], costs, costs.max()), axis=0)[:2].mean(0)
             keep = room.all(axis=0) & (gain > MARGIN - FIRST_HOPE)
             keep &= (np.delete(gains, index, axis=0).sum(axis=0) > 3) | (rates > 3e-4)
